@@ -1,0 +1,1 @@
+"""The estimators as pure JAX functions."""

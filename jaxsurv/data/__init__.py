@@ -1,0 +1,1 @@
+"""From frames and files to checked arrays. Not public."""

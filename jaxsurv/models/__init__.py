@@ -1,0 +1,1 @@
+"""One function for each model, and the results they return."""
