@@ -1,0 +1,176 @@
+"""From a caller's column, of any dtype, to plain numbers, levels or ids."""
+
+import difflib
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from pandas.api.types import infer_dtype
+
+from jaxsurv.data.messages import listing, refuse
+from jaxsurv.errors import DataError
+
+# Kinds of column, as `infer_dtype` names them.
+NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal", "empty"}
+DATES = {"datetime64", "datetime", "date", "timedelta64", "timedelta", "period", "time"}
+
+LARGEST_EXACT = 2**53  # float64 holds every integer up to here
+MOST_TEXT_LEVELS = 50
+MOST_DIGIT_LEVELS = 10
+
+
+def check_frame(data: object) -> None:
+    """Refuse anything but a pandas frame with rows."""
+    if not isinstance(data, pd.DataFrame):
+        raise DataError(
+            f"The data must be a pandas DataFrame, not {type(data).__name__}. "
+            "Convert them with pd.DataFrame(data), data.to_pandas() or pd.read_csv(path)."
+        )
+    if len(data) == 0:
+        raise DataError("The data have no rows. Check the filter or the file that made them.")
+
+
+def column(data: pd.DataFrame, name: str) -> pd.Series:
+    """The one column called `name`."""
+    if not isinstance(name, str):
+        raise DataError(f"Give a column by its name, not as {type(name).__name__}.")
+    if name not in data.columns:
+        raise DataError(f"The data have no column {name!r}. {_offer(data, name)}")
+    values = data[name]
+    if isinstance(values, pd.DataFrame):
+        raise DataError(f"More than one column is named {name!r}. Rename or drop all but one.")
+    return values
+
+
+def _offer(data: pd.DataFrame, name: str) -> str:
+    if name in data.index.names:
+        return "It is in the index: pass data.reset_index()."
+    names = {str(label).lower(): str(label) for label in data.columns}
+    close = difflib.get_close_matches(name.lower(), names)
+    close += [label for label in names if label.startswith(name.lower()) and label not in close]
+    if not close:
+        return f"The columns are {listing(data.columns, 20)}."
+    nearest = [names[label] for label in close]
+    odd = not all(label.replace(".", "_").isidentifier() for label in nearest)
+    backticks = " In a formula, a name with spaces or signs goes in `backticks`." if odd else ""
+    return f"Nearest: {listing(nearest)}.{backticks}"
+
+
+def is_missing(values: pd.Series) -> NDArray[np.bool_]:
+    """Where a column is NaN, None, NA or blank text."""
+    missing = values.isna().to_numpy()
+    if values.dtype.kind in "OU":
+        blanks = [v for v in values.unique().tolist() if isinstance(v, str) and not v.strip()]
+        if blanks:
+            return missing | values.isin(blanks).to_numpy()
+    return missing
+
+
+def plain(values: pd.Series) -> Any:
+    """A complete column as float64, bool, a Categorical of the levels present, or its dates."""
+    kind = infer_dtype(values)
+    if kind == "boolean":
+        return values.to_numpy(bool)
+    if kind in DATES:
+        return values.array
+    if kind not in NUMBERS:
+        return categorical(values)
+    # Integers become floats, or their products could overflow without a word.
+    numbers = values.to_numpy(np.float64)
+    if kind == "integer":
+        refuse(
+            np.abs(numbers) >= LARGEST_EXACT,
+            values.index,
+            f"{values.name!r} holds integers too large to compute with exactly",
+            "Convert it with astype(str) if they are labels, or astype(float) if not.",
+        )
+    return numbers
+
+
+def categorical(values: pd.Series) -> pd.Categorical:
+    """The levels present: in a categorical's own order, or else sorted."""
+    try:
+        codes, present = pd.factorize(values, sort=True)
+    except TypeError as error:
+        raise DataError(
+            f"{values.name!r} holds neither numbers nor text ({error}). Give it one type."
+        ) from None
+    # A missing value turns a column of integers into floats; that must not rename its terms.
+    levels = [int(v) if isinstance(v, float) and v.is_integer() else v for v in present.tolist()]
+    ordered = getattr(values.dtype, "ordered", False)
+    return pd.Categorical.from_codes(codes, pd.Index(levels), ordered=ordered)
+
+
+def numbers(values: pd.Series, name: str) -> NDArray[np.float64]:
+    """A column that must be numeric, as float64 with NaN where it is missing."""
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        values = values.astype(object)
+    kind = infer_dtype(values)
+    if kind in NUMBERS or kind == "boolean":
+        return values.to_numpy(np.float64, na_value=np.nan)
+    if kind in DATES:
+        raise dates_error(name)
+    stray = pd.to_numeric(values.astype(str), errors="coerce").isna().to_numpy()
+    stray = stray & ~is_missing(values)
+    refuse(
+        stray,
+        values.index,
+        f"{name!r} must hold numbers, but has {listing(values[stray].unique())}",
+        "Correct those cells or mark them as missing, then convert with pd.to_numeric.",
+    )
+    raise DataError(f"{name!r} holds numbers as text. Convert it with pd.to_numeric.")
+
+
+def dates_error(name: str) -> DataError:
+    """The error for dates or durations where numbers are needed: their unit is not ours to pick."""
+    return DataError(
+        f"{name!r} holds dates or durations. Make a column of numbers in the unit you mean, "
+        "such as (end - entry) / pd.Timedelta(days=1)."
+    )
+
+
+def check_text(values: pd.Series, coded: pd.Categorical) -> None:
+    """Refuse text that was not meant as categories, before it becomes a dummy for each value."""
+    name, levels = values.name, coded.categories.astype(str)
+    as_category = f"If it is categorical, write C({name})."
+    if len(levels) <= MOST_DIGIT_LEVELS and all(level.isdigit() for level in levels):
+        return
+    like_number = np.asarray(levels.str.fullmatch(r"[\s<>≤≥$€£+−-]*[.,]?\d[\d.,'\s]*(e.?\d+|%)?"))
+    if like_number[coded.codes].mean() > 0.5:
+        try:
+            numbers(values, str(name))
+        except DataError as error:
+            raise DataError(f"{error} {as_category}") from None
+    if len(levels) > MOST_TEXT_LEVELS:
+        raise DataError(
+            f"{name!r} is text with {len(levels):,} different values, such as "
+            f"{listing(levels[:3])}. Convert it to numbers. {as_category}"
+        )
+
+
+def number_ids(ids: pd.Series) -> tuple[NDArray[np.intp], pd.Index]:
+    """Number complete ids from 0 in their sorted order; return the numbers and the ids by number."""
+    if isinstance(ids.dtype, pd.CategoricalDtype):
+        ids = ids.astype(ids.cat.categories.dtype)
+    if ids.dtype.kind == "f":
+        digits = np.finfo(getattr(ids.dtype, "numpy_dtype", ids.dtype)).nmant  # type: ignore[arg-type]
+        refuse(
+            np.abs(ids.to_numpy(np.float64)) >= 2.0 ** (digits + 1),
+            ids.index,
+            f"{ids.name!r} holds floats so large that different ids may have been rounded to one",
+            "Read it again as text or as Int64.",
+        )
+    try:
+        codes, distinct = pd.factorize(ids, sort=True)
+    except TypeError as error:
+        raise DataError(f"{ids.name!r} cannot serve as ids ({error}). Give it one type.") from None
+    if infer_dtype(distinct) in ("string", "mixed", "mixed-integer"):
+        spelling = distinct.astype(str).str.strip()
+        if not spelling.is_unique:
+            twins = listing(distinct[spelling.duplicated(keep=False)])
+            raise DataError(
+                f"{ids.name!r} has ids that differ only in type or padding: {twins}. "
+                "Make them agree, as with astype(str).str.strip()."
+            )
+    return codes, distinct.rename(ids.name)

@@ -1,0 +1,145 @@
+"""The covariate matrix of a fit, and the same coding for new data."""
+
+import re
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic import ModelSpec
+from formulaic.errors import DataMismatchWarning
+from formulaic.materializers import PandasMaterializer
+from numpy.typing import NDArray
+from pandas.api.types import infer_dtype
+
+from jaxsurv.data import columns
+from jaxsurv.data.collinearity import check_rank, constant_error
+from jaxsurv.data.formula import Formula, evaluation_error
+from jaxsurv.data.messages import listing, refuse
+from jaxsurv.data.names import Names
+from jaxsurv.data.transforms import FUNCTIONS
+from jaxsurv.errors import DataError
+
+# Calls whose value depends on the other rows, and which remember nothing of the fit.
+_SUMMARY = re.compile(
+    r"\b(nan|cum)?(mean|average|median|std|var|min|max|ptp|sum|quantile|percentile|rank|len)\("
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """How a fit coded its covariates, with the levels, knots and means of its own rows."""
+
+    names: tuple[str, ...]  # the columns of x
+    terms: dict[str, tuple[str, ...]]  # each term of the formula, and its columns
+    dtypes: dict[str, Any]  # of each column of the data that the terms read
+    _stand_ins: Names
+    _spec: ModelSpec
+
+    def matrix(self, newdata: pd.DataFrame) -> NDArray[np.float64]:
+        """Code `newdata` as in the fit: one row for each of its rows, one column for each name."""
+        columns.check_frame(newdata)
+        for term in filter(_SUMMARY.search, self.terms):
+            raise DataError(
+                f"{term} would be computed from the new data and not from the fit's. Fit again "
+                "with center(), scale() or a column made beforehand."
+            )
+        arrays = {
+            self._stand_ins.stand_in(name): _as_in_fit(columns.column(newdata, name), dtype)
+            for name, dtype in self.dtypes.items()
+        }
+        return _evaluate(self._spec, arrays, newdata.index, self._stand_ins)[0]
+
+
+def build_design(
+    formula: Formula, arrays: dict[str, Any], index: pd.Index
+) -> tuple[NDArray[np.float64], Design]:
+    """Code the covariates of the rows that enter a fit. `index` names those rows in errors."""
+    names = formula.names
+    if not formula.covariates:
+        raise DataError(
+            "The formula has no covariates, and this model has no intercept to estimate. "
+            "Name a column after the ~."
+        )
+    for factor in (factor.expr for term in formula.terms for factor in term.factors):
+        if factor in arrays and infer_dtype(arrays[factor]) in columns.DATES:
+            raise columns.dates_error(names.restore(factor))
+
+    spec = ModelSpec(formula=formula.terms, output="numpy", na_action="ignore")  # type: ignore[arg-type]
+    x, spec = _evaluate(spec, arrays, index, names)
+    terms = {
+        names.restore(str(part.term)): tuple(map(names.restore, part.columns))
+        for part in (spec.structure or [])[1:]
+    }
+    for term in (term for term, coded in terms.items() if not coded):
+        raise constant_error(term)
+    coded = tuple(name for group in terms.values() for name in group)
+    check_rank(x, coded)
+    dtypes = {name: arrays[names.stand_in(name)].dtype for name in formula.covariates}
+    return x, Design(coded, terms, dtypes, names, spec)
+
+
+def _evaluate(
+    spec: ModelSpec, arrays: dict[str, Any], index: pd.Index, names: Names
+) -> tuple[NDArray[np.float64], ModelSpec]:
+    """The finite matrix without its intercept, and what formulaic learned in making it."""
+    materializer = PandasMaterializer(pd.DataFrame(arrays, copy=False), context=FUNCTIONS)
+    try:
+        # Undefined values and unseen levels are refused below, with their rows.
+        with np.errstate(all="ignore"), warnings.catch_warnings():
+            warnings.simplefilter("ignore", DataMismatchWarning)
+            warnings.filterwarnings("ignore", "Constructing a Categorical")
+            matrix: Any = materializer.get_model_matrix(spec)
+        x = np.asarray(matrix)[:, 1:].astype(np.float64, casting="same_kind")
+    except Exception as error:
+        factors = [f.expr for term in spec.formula for f in term.factors]
+        blamed = [f for f in factors if f"`{f}`" in str(error)] or factors[1:]
+        cause = error.__cause__ if isinstance(error.__cause__, Exception) else error
+        raise evaluation_error(cause, names, " + ".join(dict.fromkeys(blamed))) from None
+
+    spec = matrix.model_spec
+    for factor, (_, state) in spec.encoder_state.items():
+        if "categories" in state and factor not in arrays:
+            values = materializer.factor_cache[factor].values.__wrapped__
+            values = pd.Series(values, name=names.restore(factor)).set_axis(index)
+            _refuse_unseen(values, pd.Index(state["categories"]))
+    if not np.isfinite(x).all():
+        for name, values in zip(spec.column_names[1:], x.T, strict=True):
+            refuse(
+                ~np.isfinite(values),
+                index,
+                f"{names.restore(name)!r} is infinite or undefined",
+                "Correct the data or the transform, or leave those rows out.",
+            )
+    return x, spec
+
+
+def _as_in_fit(values: pd.Series, dtype: Any) -> Any:
+    """A column of new data, in the type that the fit saw."""
+    name = str(values.name)
+    refuse(
+        columns.is_missing(values),
+        values.index,
+        f"{name!r} is missing in the new data",
+        "Fill it in or leave those rows out.",
+    )
+    if isinstance(dtype, pd.CategoricalDtype):
+        _refuse_unseen(values, dtype.categories)
+        codes = dtype.categories.astype(object).get_indexer(values.astype(object))
+        return pd.Categorical.from_codes(codes, dtype=dtype)
+    if dtype.kind == "b":
+        _refuse_unseen(values, pd.Index([False, True]))
+        return values.to_numpy(bool)
+    return columns.numbers(values, name) if dtype.kind == "f" else values.array
+
+
+def _refuse_unseen(values: pd.Series, levels: pd.Index) -> None:
+    known = set(levels.tolist())
+    if unseen := [value for value in values.unique().tolist() if value not in known]:
+        refuse(
+            values.isin(unseen).to_numpy(),
+            values.index,
+            f"{values.name!r} has {listing(unseen)}, which is not a level of the fit",
+            f"Its levels are {listing(levels, 20)}.",
+        )

@@ -1,0 +1,71 @@
+"""Order each subject's intervals in time, and refuse those that cannot be one history."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from jaxsurv.data.messages import refuse
+from jaxsurv.data.records import Response
+from jaxsurv.data.ties import merge_ties, same_time
+
+
+@dataclass(frozen=True)
+class Intervals:
+    """Rows sorted by subject, then by time."""
+
+    order: NDArray[np.intp]  # where each row was before sorting
+    subject: NDArray[np.intp]
+    ids: pd.Index  # the caller's ids, by subject number
+    length: NDArray[np.float64]  # 0 only on a subject's last row, if it is censored
+    event: NDArray[np.bool_]
+    first: NDArray[np.bool_]  # of its subject
+    last: NDArray[np.bool_]
+    delayed: NDArray[np.bool_]  # starts after the previous interval's stop, or after 0 if first
+
+    def refuse(self, bad: NDArray[np.bool_], problem: str, remedy: str) -> None:
+        """Raise a DataError that names the subjects of any `bad` rows."""
+        if bad.any():
+            noun = f"{self.ids.name!r} of the subject"
+            refuse(bad, self.ids[self.subject], problem, remedy, noun)
+
+
+def order_intervals(
+    response: Response, subject: NDArray[np.intp], ids: pd.Index, *, lengths: bool
+) -> Intervals:
+    """Sort and check intervals. The times are stops or, if `lengths`, lengths in the rows' order."""
+    if lengths:
+        order = np.argsort(subject, kind="stable")
+    else:
+        order = _time_order(response, subject)
+    subject, time, event = subject[order], response.time[order], response.event[order]
+    first = np.append(True, subject[1:] != subject[:-1])
+    last = np.roll(first, -1)
+
+    previous = np.where(first | lengths, 0.0, np.roll(time, 1))
+    start = previous if response.start is None else response.start[order]
+    # Nothing but 0 is near 0 in relative terms, so a first start is measured against its stop.
+    adjoins = np.where(first, same_time(time - start, time), same_time(start, previous))
+    length = np.where(same_time(start, time), 0.0, time - start)
+    delayed = ~adjoins & (start > previous)
+
+    intervals = Intervals(order, subject, ids, length, event, first, last, delayed)
+    intervals.refuse(length < 0, "An interval stops before it starts", "Correct its times.")
+    intervals.refuse(
+        ~adjoins & (start < previous),
+        "Intervals overlap or repeat",
+        "Remove repeated rows, and start each interval where the one before it stops.",
+    )
+    intervals.refuse(
+        (length == 0) & (event | ~last),
+        "An interval has length 0, as when a row is repeated or an event is at time 0",
+        "Remove the row or correct its time: only a last, censored interval may be empty.",
+    )
+    return intervals
+
+
+def _time_order(response: Response, subject: NDArray[np.intp]) -> NDArray[np.intp]:
+    # Ties are merged first, so that rounding cannot put a closing row before its event.
+    rank = np.unique(merge_ties(response.time), return_inverse=True)[1]
+    return np.argsort((subject * len(rank) + rank) * 2 + ~response.event, kind="stable")

@@ -1,0 +1,29 @@
+"""The wording that errors and notes share."""
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike, NDArray
+
+from jaxsurv.errors import DataError
+
+
+def count(n: int, noun: str) -> str:
+    """``1 row``, ``2,000 rows``."""
+    return f"{n:,} {noun}{'' if n == 1 else 's'}"
+
+
+def listing(values: pd.Index | pd.Series | ArrayLike, limit: int = 5) -> str:
+    """The first few values, as the caller would type them."""
+    items = pd.Series(values.to_flat_index() if isinstance(values, pd.MultiIndex) else values)
+    shown = ", ".join(repr(item).removesuffix(".0") for item in items.iloc[:limit].tolist())
+    return shown + (f" and {len(items) - limit:,} more" if len(items) > limit else "")
+
+
+def refuse(
+    bad: NDArray[np.bool_], labels: pd.Index, problem: str, remedy: str, noun: str = "row"
+) -> None:
+    """Raise a DataError if any row is `bad`, naming the first few by their `labels`."""
+    if bad.any():
+        which = labels[bad].unique()
+        plural = "s" if len(which) > 1 else ""
+        raise DataError(f"{problem} ({noun}{plural} {listing(which)}). {remedy}")

@@ -1,0 +1,144 @@
+"""From a formula and a frame to the checked rows of a model of log time."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from jaxsurv.data import columns
+from jaxsurv.data.design import Design, build_design
+from jaxsurv.data.formula import Formula, parse
+from jaxsurv.data.gaps import gaps
+from jaxsurv.data.intervals import order_intervals
+from jaxsurv.data.messages import count, listing, refuse
+from jaxsurv.data.records import Selection, evaluate_response, select, variables
+from jaxsurv.data.ties import merge_ties
+from jaxsurv.errors import DataError
+
+__all__ = ["Design", "Rows", "gap_rows", "survival_rows"]
+
+
+@dataclass(frozen=True)
+class Rows:
+    """The N rows that enter a fit, in the caller's order."""
+
+    time: NDArray[np.float64]  # (N,) positive; times equal but for rounding are exactly equal
+    event: NDArray[np.bool_]  # (N,)
+    x: NDArray[np.float64]  # (N, p) of full rank, without an intercept
+    weight: NDArray[np.float64]  # (N,) positive
+    cluster: NDArray[np.intp]  # (N,) 0..n-1 in the sorted order of the ids; or 0..N-1
+    cluster_ids: pd.Index  # (n,) the caller's ids; or `index`
+    index: pd.Index  # (N,) the caller's labels
+    design: Design
+    n_input: int  # rows of the caller's frame
+    n_dropped: int  # rows left out for a fault: a missing value, or no follow-up
+    notes: tuple[str, ...]  # what was left out and why, for the summary
+
+
+def survival_rows(
+    formula: str, data: pd.DataFrame, *, cluster: str | None = None, weights: str | None = None
+) -> Rows:
+    """The rows of ``Surv(time, event) ~ ...``, independent or clustered."""
+    columns.check_frame(data)
+    parsed = parse(formula, data.columns)
+    if parsed.kind != "Surv" or "start" in parsed.response:
+        raise DataError(
+            "This model takes Surv(time, event), with no delayed entry. For recurrent events, as "
+            "Surv(start, stop, event) or Gap(length, event), use gap_aft."
+        )
+    selection = select(parsed, data, weights=weights, cluster=cluster)
+    response = evaluate_response(parsed, data, selection)
+    zero = response.time == 0
+    if zero.any():
+        refuse(
+            zero & response.event,
+            data.index[selection.position],
+            f"An event has {parsed.names.restore(parsed.response['time'])!r} 0, which has no log",
+            "Give it the time at which it happened, such as half a day, or leave the row out.",
+        )
+    note = f"Dropped {count(zero.sum(), 'row')} censored at time 0."
+    selection = selection.without(zero, note, dropped=True)
+    return _rows(parsed, data, selection, response.time[~zero], response.event[~zero], cluster)
+
+
+def gap_rows(formula: str, data: pd.DataFrame, *, id: str, weights: str | None = None) -> Rows:
+    """The gap times of recurrent events, clustered by subject.
+
+    A subject gives its complete gaps, or its censored gap if it has no event. They share the
+    subject's weight equally.
+    """
+    columns.check_frame(data)
+    parsed = parse(formula, data.columns)
+    ids = columns.column(data, id)
+    selection = select(parsed, data, weights=weights, id=id)
+    response = evaluate_response(parsed, data, selection)
+    subject, distinct = columns.number_ids(selection.of(ids))
+    intervals = order_intervals(response, subject, distinct, lengths=parsed.kind == "Gap")
+    length, after_event = gaps(intervals)
+
+    note = f"Left out the censored last gap of {count(after_event.sum(), 'subject')} with events."
+    selection = selection.without(after_event, note, dropped=False)
+    length, event = length[~after_event], response.event[~after_event]
+    zero = length == 0
+    note = f"Dropped {count(zero.sum(), 'subject')} censored at time 0."
+    selection = selection.without(zero, note, dropped=True)
+
+    rows = _rows(parsed, data, selection, length[~zero], event[~zero], id)
+    weight = rows.weight / np.bincount(rows.cluster)[rows.cluster]
+    return replace(rows, weight=weight, notes=rows.notes + _varying_note(rows))
+
+
+def _rows(
+    formula: Formula,
+    data: pd.DataFrame,
+    selection: Selection,
+    time: NDArray[np.float64],
+    event: NDArray[np.bool_],
+    cluster: str | None,
+) -> Rows:
+    if not event.any():
+        code = formula.response["event"]
+        held = [
+            f"{name!r} holds {listing(selection.of(data[name]).unique())}."
+            for name in formula.names.read_by(code)
+        ]
+        problem = (
+            f"There are no events: {formula.names.restore(code)!r} is false in every row used."
+        )
+        raise DataError(" ".join([problem, *held, *selection.notes, "Check the event's coding."]))
+    index = data.index[selection.position]
+    x, design = build_design(
+        formula, variables(formula, data, selection, formula.covariates), index
+    )
+    number, ids = np.arange(len(index)), index
+    if cluster is not None:
+        number, ids = columns.number_ids(selection.of(data[cluster]))
+    return Rows(
+        time=merge_ties(time),
+        event=event,
+        x=x,
+        weight=selection.weight,
+        cluster=number,
+        cluster_ids=ids,
+        index=index,
+        design=design,
+        n_input=len(data),
+        n_dropped=selection.n_dropped,
+        notes=selection.notes,
+    )
+
+
+def _varying_note(rows: Rows) -> tuple[str, ...]:
+    """Say which covariates differ between a subject's gaps: the method assumes that none does."""
+    one_row = np.empty(len(rows.cluster_ids), np.intp)
+    one_row[rows.cluster] = np.arange(len(rows.cluster))
+    differs = np.abs(rows.x - rows.x[one_row[rows.cluster]]) > 1e-12 * np.abs(rows.x)
+    if not differs.any():
+        return ()
+    names = listing(np.array(rows.design.names)[differs.any(axis=0)])
+    subjects = count(len(np.unique(rows.cluster[differs.any(axis=1)])), "subject")
+    return (
+        f"Covariates ({names}) change between the gaps of {subjects}. Each gap keeps its own "
+        "values, though the method assumes that a subject's gaps are alike.",
+    )
