@@ -2,7 +2,9 @@
 
 from typing import NamedTuple
 
-from jax import Array
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike, DTypeLike
 
 
 class Sample(NamedTuple):
@@ -29,3 +31,43 @@ class Sample(NamedTuple):
     x: Array
     weight: Array | None = None
     cluster: Array | None = None
+
+
+def complete(sample: Sample, dtype: DTypeLike) -> Sample:
+    """Check the shapes of a sample, cast it, and fill in its weights and clusters."""
+    x = jnp.asarray(sample.x, dtype)
+    if x.ndim != 2:
+        raise ValueError(f"x must have shape (rows, covariates), not {x.shape}")
+    log_time, event = jnp.asarray(sample.log_time, dtype), jnp.asarray(sample.event, dtype)
+    if log_time.shape != (len(x),) or event.shape != (len(x),):
+        raise ValueError(
+            f"log_time and event must have shape ({len(x)},), one entry for each row of x, "
+            f"not {log_time.shape} and {event.shape}"
+        )
+    weight, cluster = weights_and_clusters(len(x), sample.weight, sample.cluster, dtype)
+    # Traced code cannot raise, so an event coded 1/2 spoils the result instead.
+    return Sample(
+        log_time, jnp.where((event < 0) | (event > 1), jnp.nan, event), x, weight, cluster
+    )
+
+
+def weights_and_clusters(
+    size: int, weight: ArrayLike | None, cluster: ArrayLike | None, dtype: DTypeLike
+) -> tuple[Array, Array]:
+    """Fill in the defaults for `size` rows. A cluster number out of range gives a NaN weight."""
+    weight = jnp.ones(size, dtype) if weight is None else jnp.asarray(weight, dtype)
+    cluster = jnp.arange(size) if cluster is None else jnp.asarray(cluster)
+    if weight.shape != (size,) or cluster.shape != (size,):
+        raise ValueError(
+            f"weights and clusters must have shape ({size},), one entry for each row, "
+            f"not {weight.shape} and {cluster.shape}"
+        )
+    if not jnp.issubdtype(cluster.dtype, jnp.integer):
+        raise ValueError(f"clusters must be integers from 0, not of type {cluster.dtype}")
+    lost = ((cluster < 0) | (cluster >= size)) & (weight != 0)
+    return jnp.where(lost, jnp.nan, weight), cluster.astype(jnp.int32)
+
+
+def centre(array: Array, weight: Array) -> Array:
+    """Subtract the weighted mean of the rows, for a function that no shift changes."""
+    return array - lax.stop_gradient(weight @ array / weight.sum())[None]

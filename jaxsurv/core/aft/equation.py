@@ -1,0 +1,72 @@
+"""The rank equations, under one name for the solver and the resampler."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsurv.core.aft import g_rho, gehan
+from jaxsurv.core.aft.kernel import Smoothed
+from jaxsurv.core.aft.sigma_points import sorted_score
+from jaxsurv.core.equation import Score
+from jaxsurv.core.sample import centre
+
+
+class Repeats(NamedTuple):
+    """Which rows are equal in time, event and covariates."""
+
+    distinct: Array  # (k,) one row of each kind
+    kind: Array  # (m,) each row's place in `distinct`
+
+
+class RankData(NamedTuple):
+    """Whitened rows with their smoothing. Equal rows are summed as one, if they are listed."""
+
+    rows: Smoothed
+    repeats: Repeats | None = None
+
+
+@dataclass(frozen=True)
+class RankEquation:
+    """The `Equation` of a rank weight (`rho` None: Gehan) by an algorithm, "pairs" or "sorted"."""
+
+    rho: float | None
+    algorithm: str
+
+    def __call__(self, beta: Array, data: RankData, weight: Array) -> Score:
+        rows, repeats = data
+        if repeats is None:
+            return self._score(beta, rows, weight)
+        distinct, kind = repeats
+        merged = Smoothed(
+            rows.log_time[distinct], rows.event[distinct], rows.x[distinct], rows.smoothing
+        )
+        total = jax.ops.segment_sum(weight, kind, len(distinct))
+        score = self._score(beta, merged, total)
+        share = weight / jnp.where(total > 0, total, 1)[kind]
+        return score._replace(influence=score.influence[kind] * share[:, None])
+
+    def _score(self, beta: Array, rows: Smoothed, weight: Array) -> Score:
+        if self.algorithm == "sorted":
+            steps = (
+                gehan.step_score if self.rho is None else partial(g_rho.step_score, rho=self.rho)
+            )
+            return sorted_score(steps, beta, rows, weight)
+        if self.rho is None:
+            return gehan.pair_score(beta, rows, weight)
+        return g_rho.pair_score(beta, rows, weight, self.rho)
+
+    @staticmethod
+    def is_estimable(data: RankData, weight: Array) -> Array:
+        """Whether the covariates vary in every direction among the events.
+
+        If so the loss grows in every direction. If not, as when a group has no events, the
+        estimate is infinite or rests on censored rows alone.
+        """
+        share = weight * data.rows.event
+        x = centre(data.rows.x, share)
+        spread = (x * share[:, None]).T @ x / share.sum()
+        return jnp.linalg.eigvalsh(spread)[0] > jnp.finfo(x.dtype).eps ** 0.75

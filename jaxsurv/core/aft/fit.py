@@ -1,0 +1,137 @@
+"""The public fits of the rank AFT family."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike, DTypeLike
+
+from jaxsurv.core.aft.equation import RankEquation, Repeats
+from jaxsurv.core.aft.g_rho import martingale_terms
+from jaxsurv.core.aft.options import check_options, rho_of
+from jaxsurv.core.aft.sigma_points import sort_rows
+from jaxsurv.core.aft.smooth import fit_smooth, for_algorithm
+from jaxsurv.core.equation import Problem
+from jaxsurv.core.inference import Estimate, Fit, check_variance, conclude
+from jaxsurv.core.precision import working_dtype
+from jaxsurv.core.resample import RESAMPLING, Progress, SolveAgain, resample
+from jaxsurv.core.root import Root
+from jaxsurv.core.sample import Sample
+from jaxsurv.numerics.solvers import as_solver
+
+
+def fit_gehan(
+    sample: Sample,
+    smoothing: ArrayLike | str | None = None,
+    *,
+    algorithm: str = "pairs",
+    solver: Any = "newton",
+    dtype: DTypeLike | None = None,
+) -> Fit:
+    """Minimise `gehan_loss`, and give the cluster sandwich.
+
+    It works under ``jit`` and ``vmap``. The coefficients and their covariance have derivatives of
+    any order in the times, the covariates, the weights and `smoothing`, by the implicit function
+    theorem. Where the estimate is infinite or the input invalid, they are NaN.
+
+    Parameters
+    ----------
+    sample : Sample
+    smoothing : (p, p) array or str, optional
+        The matrix H; or "identity" or "heller". By default it is adaptive: the estimate's own
+        covariance.
+    algorithm, solver, dtype
+        As in `fit_aft`.
+
+    Examples
+    --------
+    >>> with jax.enable_x64(True):
+    ...     x, noise = jax.random.normal(jax.random.key(0), (2, 200))
+    ...     fit = fit_gehan(Sample(2 * x + noise, jnp.ones(200), x[:, None]))
+    ...     print(fit.converged, abs(fit.coef - 2) < 3 * jnp.sqrt(jnp.diag(fit.cov)))
+    True [ True]
+    """
+    found = fit_aft(sample, smoothing=smoothing, algorithm=algorithm, solver=solver, dtype=dtype)
+    return Fit(found.coef, found.cov, found.converged, found.iterations)
+
+
+def fit_aft(
+    sample: Sample,
+    *,
+    method: str = "smooth",
+    rank_weight: str = "gehan",
+    rho: float | None = None,
+    smoothing: ArrayLike | str | None = None,
+    working_correlation: str = "independence",
+    variance: str | None = None,
+    n_resamples: int = 200,
+    key: Array | None = None,
+    algorithm: str = "pairs",
+    solver: Any = "newton",
+    repeats: Repeats | None = None,
+    chunk_size: int | None = None,
+    progress: Progress | None = None,
+    dtype: DTypeLike | None = None,
+) -> Estimate:
+    """Fit any model of the rank AFT family to arrays: `jaxsurv.aft` without the data frame.
+
+    It works under ``jit`` and ``vmap``, except for ``method="exact"``, which calls HiGHS. Smooth
+    fits by pairs have derivatives, as in `fit_gehan`.
+
+    Parameters
+    ----------
+    sample : Sample
+    method, rank_weight, rho, smoothing, working_correlation, variance, n_resamples, solver
+        As in `jaxsurv.aft`.
+    key, chunk_size, progress, dtype
+        As in `estimate`.
+    algorithm : str
+        "pairs", O(N²) and exact, or "sorted", O(N log N) and meant for thousands of rows.
+    repeats : (distinct, kind), optional
+        The numbers of one row of each kind, and each row's place in that list. Rows of a kind must
+        be equal in time, event and covariates; they are then summed as one.
+
+    Returns
+    -------
+    Estimate
+        Its `details` hold the final ``smoothing`` matrix and ``bandwidth``; ``estimable``, false
+        where the estimate is infinite; and each term's ``coarseness``, above 1 where times are
+        tied so heavily that their grid is wider than the bandwidth.
+    """
+    dtype = working_dtype(dtype)
+    kind = (
+        "adaptive" if smoothing is None else smoothing if isinstance(smoothing, str) else "matrix"
+    )
+    variance = check_options(method, rank_weight, kind, working_correlation, variance, algorithm)
+    check_variance(variance, [variance], n_resamples, key, chunk_size)
+    matrix = _as_matrix(smoothing, sample, dtype) if kind == "matrix" else None
+    equation = RankEquation(rho_of(rank_weight, rho), algorithm)
+    solver = for_algorithm(as_solver(solver), algorithm, len(sample.x))
+    repeats = None if repeats is None else Repeats(*repeats)
+
+    problem, root, basis, details = fit_smooth(
+        sample, matrix, repeats, kind, equation, solver, dtype
+    )
+    refit = SolveAgain(solver)
+    if variance == "martingale":
+        root = _with_martingale_terms(problem, root)
+    draws = None
+    if variance in RESAMPLING and key is not None:
+        draws = resample(problem, root, refit, variance, n_resamples, key, chunk_size, progress)
+    return conclude(root, draws, basis)._replace(details=details)
+
+
+def _as_matrix(smoothing: Any, sample: Sample, dtype: DTypeLike) -> Array:
+    matrix, p = jnp.asarray(smoothing, dtype), jnp.shape(sample.x)[-1]
+    if matrix.shape != (p, p):
+        raise ValueError(f"a smoothing matrix must have shape ({p}, {p}), not {matrix.shape}")
+    return matrix
+
+
+@jax.jit
+def _with_martingale_terms(problem: Problem, root: Root) -> Root:
+    assert isinstance(problem.equation, RankEquation)
+    ranking, _, event, x, w = sort_rows(root.coef, problem.data.rows, problem.weight)
+    terms = ranking.unsort(martingale_terms(ranking, event, x, w, problem.equation.rho))
+    return root._replace(sandwich=root.sandwich._replace(terms=problem.by_cluster(terms)))

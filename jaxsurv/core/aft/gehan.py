@@ -1,0 +1,147 @@
+r"""The Gehan loss with its score, slope and influences: smoothed by pairs, or plain by sorting.
+
+With residuals :math:`e = y - x^\top\beta`, :math:`d = x_a - x_b`, :math:`z = (e_b - e_a)/r` and
+:math:`c = w_a w_b \delta_a / (\sum w)^2`, summed over all ordered pairs:
+
+.. math::
+
+    L = \sum c \{(e_b - e_a) \Phi(z) + r \phi(z)\}, \quad
+    U = \sum c \, d \, \Phi(z), \quad
+    A = \sum c \, d d^\top \phi(z) / r
+
+Brown and Wang (2007), Statistics in Medicine 26, 828-836; for clusters, Johnson and Strawderman
+(2009), Biometrika 96, 577-590.
+"""
+
+from functools import partial
+from itertools import compress
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+from jax.typing import ArrayLike, DTypeLike
+
+from jaxsurv.core.aft.kernel import Smoothed, Smoothing, compare, points
+from jaxsurv.core.equation import Score
+from jaxsurv.core.precision import working_dtype
+from jaxsurv.core.sample import Sample, centre, complete
+from jaxsurv.numerics.pair_tiles import row_sums
+from jaxsurv.numerics.sorted_sums import Ranking
+
+
+@partial(jax.jit, static_argnames="dtype")
+def gehan_loss(
+    beta: ArrayLike,
+    sample: Sample,
+    smoothing: ArrayLike | None = None,
+    *,
+    bandwidth: ArrayLike | None = None,
+    dtype: DTypeLike | None = None,
+) -> Array:
+    r"""Evaluate the Gehan loss under induced smoothing, which is convex in `beta`.
+
+    .. math:: L = (\sum w)^{-2} \sum_{a,b} w_a w_b \delta_a \{(e_b - e_a) \Phi(z) + r \phi(z)\}
+
+    with :math:`e = y - x^\top\beta`, :math:`z = (e_b - e_a)/r` and
+    :math:`r^2 = (x_a - x_b)^\top H (x_a - x_b) + h^2`. It has derivatives of any order in all its
+    arguments; the gradient and the Hessian in `beta` cost no more than the loss.
+
+    Parameters
+    ----------
+    beta : (p,) array
+        A positive entry means longer times.
+    sample : Sample
+    smoothing : (p, p) array
+        H, on the scale of the covariance of the coefficients. Optional if `bandwidth` is given.
+    bandwidth : scalar, optional
+        h, on the scale of log time.
+    dtype : optional
+        "float32" allows single precision; otherwise JAX's 64-bit mode must be on.
+
+    Examples
+    --------
+    >>> with jax.enable_x64(True):
+    ...     sample = Sample(jnp.array([0.0, 1.0]), jnp.array([1, 0]), jnp.array([[0.0], [1.0]]))
+    ...     print(gehan_loss(jnp.zeros(1), sample, jnp.eye(1) / 100).round(6))
+    0.25
+    """
+    dtype = working_dtype(dtype)
+    log_time, event, x, weight, _ = complete(sample, dtype)
+    assert weight is not None
+    p = x.shape[1]
+    if smoothing is None and bandwidth is None:
+        raise ValueError("give a smoothing matrix, a bandwidth, or both")
+    beta = jnp.asarray(beta, dtype)
+    matrix = jnp.zeros((p, p), dtype) if smoothing is None else jnp.asarray(smoothing, dtype)
+    if beta.shape != (p,) or matrix.shape != (p, p):
+        raise ValueError(
+            f"beta and smoothing must have shapes ({p},) and ({p}, {p}), "
+            f"not {beta.shape} and {matrix.shape}"
+        )
+    h = jnp.asarray(0 if bandwidth is None else bandwidth, dtype)
+    data = Smoothed(centre(log_time, weight), event, centre(x, weight), Smoothing(matrix, h))
+    return pair_score(beta, data, weight).loss
+
+
+def _pair_score(beta: Array, data: Smoothed, weight: Array) -> Score:
+    """All four sums in one pass over the pairs."""
+
+    def kernel(a: tuple, b: tuple) -> tuple[tuple, tuple]:
+        (points_a, event_a, w_a, wx_a), (points_b, event_b, w_b, wx_b) = a, b
+        cdf, density, _ = compare(points_a, points_b)
+        events = event_a[:, None] + event_b[None, :]
+        pull = events * cdf - event_b[None, :]  # δ_a Φ(z) − δ_b Φ(−z), antisymmetric
+        bend = events * density  # symmetric
+        # The score needs the first product alone, so the score bootstrap drops the others.
+        for_a = w_b @ pull.T, wx_b @ pull.T, w_b @ bend.T, wx_b @ bend.T
+        for_b = -(w_a @ pull), -(wx_a @ pull), w_a @ bend, wx_a @ bend
+        return for_a, for_b
+
+    x, w = data.x, weight / weight.sum()
+    wx = w[:, None] * x
+    rows = points(beta, data)
+    pull, pull_x, bend, bend_x = row_sums(kernel, (rows, data.event, w, wx.T))
+    slope = wx.T @ (x * bend[:, None] - bend_x.T)
+    slope = (slope + slope.T) / 2
+    # As rφ = (d'Hd + h²)·φ/r, the loss follows from the same sums.
+    matrix, bandwidth = data.smoothing
+    loss = (matrix * slope).sum() + bandwidth**2 * (w @ bend) / 2 - (w * pull) @ rows.residual
+    return Score(loss, (w * pull) @ x, slope, w[:, None] * (x * pull[:, None] - pull_x.T))
+
+
+pair_score = jax.custom_jvp(_pair_score)
+
+
+@partial(pair_score.defjvp, symbolic_zeros=True)
+def _pair_score_jvp(primals: tuple, tangents: tuple) -> tuple[Score, Score]:
+    """When `beta` alone moves, the pass holds the derivatives of the loss and the score."""
+    moving = [not isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(tangents)]
+    leaves, tree = jax.tree.flatten(primals)
+
+    def of_moving(*values: Any) -> Score:
+        fresh = iter(values)
+        mixed = [next(fresh) if moves else leaf for leaf, moves in zip(leaves, moving, strict=True)]
+        return _pair_score(*tree.unflatten(mixed))
+
+    score, change = jax.jvp(
+        of_moving, list(compress(leaves, moving)), list(compress(jax.tree.leaves(tangents), moving))
+    )
+    if any(moving[1:]):
+        return score, change
+    score = pair_score(*primals)
+    return score, change._replace(loss=score.value @ tangents[0], value=score.slope @ tangents[0])
+
+
+def step_score(
+    ranking: Ranking, residual: Array, event: Array, x: Array, w: Array
+) -> tuple[Array, Array, Array]:
+    """The unsmoothed loss, score and influences, of sorted rows whose weights add up to 1."""
+    one_and_x = jnp.column_stack([jnp.ones_like(w), x])
+    later = ranking.sum_from(w[:, None] * one_and_x)
+    earlier = ranking.sum_through((w * event)[:, None] * one_and_x)
+    pull = event[:, None] * later - earlier
+    influence = w[:, None] * (x * pull[:, :1] - pull[:, 1:])
+    net = w * pull[:, 0]
+    return -net @ residual, net @ x, influence

@@ -1,0 +1,106 @@
+"""The smoothed rank estimate, under any smoothing."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import DTypeLike
+
+from jaxsurv.core.aft import ties
+from jaxsurv.core.aft.adaptive import find_adaptive_root, smoothed_by
+from jaxsurv.core.aft.equation import RankData, RankEquation, Repeats
+from jaxsurv.core.aft.kernel import Smoothed, Smoothing
+from jaxsurv.core.aft.standardise import whiten
+from jaxsurv.core.equation import Problem
+from jaxsurv.core.root import Root, find_root
+from jaxsurv.core.sample import Sample, centre, complete
+from jaxsurv.numerics.solvers import Newton, Solver
+
+
+class SmoothFit(NamedTuple):
+    """A rank problem and its root in whitened coordinates, with the way back."""
+
+    problem: Problem
+    root: Root
+    basis: Array  # the user's coefficients are basis @ root.coef
+    details: dict[str, Array]
+
+
+def for_algorithm(solver: Solver, algorithm: str, rows: int) -> Solver:
+    """The sorted path's score is a step function, so it allows no fine tolerance."""
+    if algorithm == "pairs":
+        return solver
+    return replace(solver, tolerance=max(solver.tolerance, 2e-3, 10 / rows))
+
+
+@partial(jax.jit, static_argnames=("kind", "equation", "solver", "dtype"))
+def fit_smooth(
+    sample: Sample,
+    matrix: Any,
+    repeats: Repeats | None,
+    kind: str,
+    equation: RankEquation,
+    solver: Solver,
+    dtype: DTypeLike,
+) -> SmoothFit:
+    """Solve `equation` under the smoothing `kind`: "adaptive", "identity", "heller" or "matrix"."""
+    log_time, event, user_x, weight, cluster = complete(sample, dtype)
+    assert weight is not None
+    assert cluster is not None
+    y, (x, axes) = centre(log_time, weight), whiten(user_x, weight)
+    w, eye = weight / weight.sum(), jnp.eye(x.shape[1], dtype=dtype)
+    rows = Smoothed(y, event, x, Smoothing(eye, jnp.zeros((), dtype)))
+    problem = Problem(equation, RankData(rows, repeats), weight, cluster)
+    n = problem.active_clusters().sum().astype(dtype)
+    problem = smoothed_by(problem, eye * (w @ y**2) / n)
+    # Least squares on whitened covariates. A NaN start ends every solver at once.
+    estimable = problem.is_estimable(weight) & (n > len(eye))
+    start = jnp.where(estimable, (w * y) @ x, jnp.nan)
+
+    least = ties.least_bandwidth_squared(y, event, weight)
+    floor = least / ties.typical_difference_squared(user_x, weight)
+    widen = partial(ties.with_floor, floor=floor, axes=axes)
+    tolerance = min(solver.tolerance, Newton().tolerance)
+    if equation.algorithm == "sorted":
+        tolerance = solver.tolerance
+
+    if equation.rho is not None or kind == "heller":
+        # Only Gehan's equation is monotone, so the others start from its root.
+        gehan = replace(problem, equation=replace(equation, rho=None))
+        if kind == "heller":
+            gehan, first = find_adaptive_root(gehan, start, solver, tolerance, widen)
+        else:
+            gehan, first = lax.stop_gradient(find_adaptive_root(gehan, start, solver, 0.5, widen))
+        problem = replace(gehan, equation=equation)
+        start = jnp.where(first.converged, first.coef, jnp.nan)
+
+    if kind == "adaptive":
+        problem, root = find_adaptive_root(problem, start, solver, tolerance, widen)
+        coarseness = floor / ties.conditional_variance(root.sandwich.cov, axes)
+    elif kind == "heller":
+        bandwidth = _sd(y - x @ start, weight * event) * n**-0.26
+        problem = smoothed_by(problem, 0 * eye, bandwidth)
+        root = find_root(problem, start, solver)
+        coarseness = jnp.full_like(floor, least / bandwidth**2)
+    else:
+        given = axes.matrix_to_whitened(eye / n if kind == "identity" else matrix.astype(dtype))
+        problem = smoothed_by(problem, given)
+        root = find_root(problem, start, solver)
+        coarseness = floor / ties.conditional_variance(given, axes)
+
+    smoothing = problem.data.rows.smoothing
+    details = {
+        "smoothing": axes.matrix_to_user(smoothing.matrix),
+        "bandwidth": smoothing.bandwidth,
+        "coarseness": jnp.sqrt(lax.stop_gradient(coarseness)),
+        "estimable": estimable,
+    }
+    return SmoothFit(problem, root, axes.basis, details)
+
+
+def _sd(values: Array, weight: Array) -> Array:
+    w = weight / weight.sum()
+    return jnp.sqrt(w @ (values - w @ values) ** 2)

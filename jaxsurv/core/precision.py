@@ -1,0 +1,22 @@
+"""The rule on precision: float64, unless float32 is asked for by name."""
+
+import jax
+import numpy as np
+from jax.typing import DTypeLike
+
+
+def working_dtype(dtype: DTypeLike | None) -> np.dtype:
+    """Check that the precision asked for is available.
+
+    With 64-bit mode off JAX cuts arrays to float32 silently, so the dtype of an input says nothing
+    of what its caller wants.
+    """
+    chosen = np.dtype(np.float64 if dtype is None else dtype)
+    if chosen not in (np.float32, np.float64):
+        raise ValueError(f"dtype must be float64 or float32, not {chosen}")
+    if chosen == np.float64 and not jax.config.jax_enable_x64:
+        raise RuntimeError(
+            "jaxsurv.core computes in float64, but JAX's 64-bit mode is off. Make your arrays and "
+            "call this inside `with jax.enable_x64(True):`, or pass dtype='float32'."
+        )
+    return chosen

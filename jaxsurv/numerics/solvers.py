@@ -1,0 +1,213 @@
+"""One interface to damped Newton and to optax, for losses and for equations without one.
+
+Nothing here raises on failure: a solver returns a flag, so it works under ``jit`` and ``vmap``.
+Every solver stops by the same rule, when the Newton step is small on the problem's own scale, and
+then takes that step.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+class Local(NamedTuple):
+    """What a solver needs to know of a problem at one point."""
+
+    loss: Array | None  # None for an equation that is no gradient
+    value: Array  # (p,) to be made 0
+    slope: Array  # (p, p) its derivative
+    scale: Array  # (p,) the unit in which steps are judged
+    extra: Any = None  # handed back from the last point
+
+
+class Solution(NamedTuple):
+    """Where a solver ended."""
+
+    x: Array
+    converged: Array
+    steps: Array
+    local: Local  # at the last point evaluated, within the tolerance of x
+
+
+Evaluate = Callable[[Array], Local]
+
+
+@dataclass(frozen=True)
+class Newton:
+    """Newton's method, with steps shortened until they make progress.
+
+    Parameters
+    ----------
+    tolerance : float
+        Stop when the step is below this many standard errors.
+    max_steps : int
+        Give up after this many evaluations.
+    """
+
+    tolerance: float = 1e-8
+    max_steps: int = 100
+
+    def solve(self, evaluate: Evaluate, start: Array) -> Solution:
+        """Find a minimum of the loss or, without one, a root, from `start`."""
+
+        class State(NamedTuple):
+            best: Solution
+            step: Array
+            length: Array
+
+        def unfinished(state: State) -> Array:
+            possible = jnp.isfinite(state.step).all() & (state.length > 1e-20)
+            return ~state.best.converged & (state.best.steps < self.max_steps) & possible
+
+        # The start is the first trial, so the problem is compiled only once.
+        def try_step(state: State) -> State:
+            best, step, length = state
+            trial = best.x - length * step
+            local = evaluate(trial)
+            next_step, converged = _newton_step(trial, local, self.tolerance)
+            better = _is_progress(best.local, step, local) & jnp.isfinite(next_step).all()
+            steps = best.steps + 1
+            accepted = State(Solution(trial, converged, steps, local), next_step, first.length)
+            rejected = State(best._replace(steps=steps), step, length / 4)
+            return _select((best.steps == 0) | better, accepted, rejected)
+
+        evaluate = jax.jit(evaluate)
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(evaluate, start))
+        unsolved = Solution(start, jnp.array(False), jnp.int32(0), blank)
+        first = State(unsolved, jnp.zeros_like(start), jnp.ones((), start.dtype))
+        best, step, _ = lax.while_loop(unfinished, try_step, first)
+        return best._replace(x=jnp.where(best.converged, best.x - step, best.x))
+
+
+@dataclass(frozen=True)
+class Optax:
+    """Any optax optimiser. For an equation without a loss, it minimises the squared value.
+
+    Parameters
+    ----------
+    optimiser : optax.GradientTransformation
+        Such as ``optax.lbfgs()`` or ``optax.adam(0.05)``.
+    tolerance : float
+        Stop when the Newton step is below this many standard errors.
+    max_steps : int
+        Give up after this many updates.
+    """
+
+    optimiser: Any
+    tolerance: float = 1e-5
+    max_steps: int = 5000
+
+    def solve(self, evaluate: Evaluate, start: Array) -> Solution:
+        """Find a minimum of the loss or, without one, a root, from `start`."""
+        import optax  # slow to import, and most fits never need it
+
+        optimiser = optax.with_extra_args_support(self.optimiser)
+        evaluate = jax.jit(evaluate)
+        first = evaluate(start)
+
+        def loss_and_gradient(local: Local) -> tuple[Array, Array]:
+            if local.loss is not None:
+                return local.loss, local.value
+            # Dividing by the first slope puts the equations on the scale of the parameters.
+            distance = jnp.linalg.solve(first.slope, local.value)
+            return distance @ distance / 2, distance @ jnp.linalg.solve(first.slope, local.slope)
+
+        @jax.custom_jvp
+        def objective(x: Array) -> Array:
+            return loss_and_gradient(evaluate(x))[0]
+
+        @objective.defjvp
+        def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+            loss, gradient = loss_and_gradient(evaluate(*primals))
+            return loss, gradient @ tangents[0]
+
+        def visit(x: Array, steps: Array, local: Local) -> Solution:
+            return Solution(x, _newton_step(x, local, self.tolerance)[1], steps, local)
+
+        def unfinished(state: tuple[Solution, Any]) -> Array:
+            now = state[0]
+            possible = jnp.isfinite(now.local.value).all()
+            return ~now.converged & (now.steps < self.max_steps) & possible
+
+        def update(state: tuple[Solution, Any]) -> tuple[Solution, Any]:
+            now, memory = state
+            loss, gradient = loss_and_gradient(now.local)
+            change, memory = optimiser.update(
+                gradient, memory, now.x, value=loss, grad=gradient, value_fn=objective
+            )
+            x = optax.apply_updates(now.x, change)
+            return visit(x, now.steps + 1, evaluate(x)), memory
+
+        state = visit(start, jnp.int32(1), first), optimiser.init(start)
+        last, _ = lax.while_loop(unfinished, update, state)
+        step, _ = _newton_step(last.x, last.local, self.tolerance)
+        return last._replace(x=jnp.where(last.converged, last.x - step, last.x))
+
+
+Solver = Newton | Optax
+
+
+def as_solver(choice: Any) -> Solver:
+    """Accept "newton", "lbfgs", "adam", an optax optimiser, or a `Newton` or `Optax`."""
+    if isinstance(choice, Solver):
+        return choice
+    if hasattr(choice, "init") and hasattr(choice, "update"):
+        return Optax(choice)
+    if choice in ("newton", "lbfgs", "adam"):
+        return _named(choice)
+    raise ValueError(
+        f"solver must be 'newton', 'lbfgs', 'adam' or an optax optimiser, not {choice!r}"
+    )
+
+
+@cache  # the same object each time, so that jit does not compile again
+def _named(name: str) -> Solver:
+    if name == "newton":
+        return Newton()
+    import optax
+
+    if name == "lbfgs":
+        return Optax(optax.lbfgs())
+    return Optax(optax.adam(optax.exponential_decay(0.05, 1000, 0.1)))
+
+
+def attainable(tolerance: float, like: Array) -> float:
+    """The tolerance, raised to what rounding allows in the precision of `like`."""
+    return max(tolerance, 1e4 * float(jnp.finfo(like.dtype).eps))
+
+
+def _newton_step(x: Array, local: Local, tolerance: float) -> tuple[Array, Array]:
+    """The step to subtract from `x`, and whether it is small enough to stop."""
+    if local.loss is None:
+        step, proper = jnp.linalg.solve(local.slope, local.value), jnp.array(True)
+    else:
+        # With negative curvatures turned positive, the step descends where the loss is not convex.
+        diagonal = jnp.abs(jnp.diag(local.slope))
+        unit = jnp.where(diagonal > 0, diagonal, 1) ** -0.5
+        curvature, axes = jnp.linalg.eigh(local.slope * jnp.outer(unit, unit))
+        least = 10 * jnp.finfo(x.dtype).eps
+        along_axes = (unit * local.value) @ axes / jnp.maximum(jnp.abs(curvature), least)
+        step, proper = unit * (axes @ along_axes), curvature[0] > least
+    rounding = 4 * jnp.finfo(x.dtype).eps * jnp.abs(x)
+    small = jnp.abs(step) <= attainable(tolerance, x) * local.scale + rounding
+    return step, proper & small.all() & jnp.isfinite(local.scale).all()
+
+
+def _is_progress(old: Local, step: Array, new: Local) -> Array:
+    """Whether the loss fell or, without one, the Newton step under the old slope got shorter."""
+    scale = jnp.where(old.scale > 0, old.scale, 1)
+    size = jnp.linalg.norm(step / scale)
+    shorter = jnp.linalg.norm(jnp.linalg.solve(old.slope, new.value) / scale) < size
+    if old.loss is None or new.loss is None:
+        return shorter
+    # Close to the minimum, rounding hides the change in the loss.
+    return (new.loss < old.loss) | (shorter & (size < 0.1))
+
+
+def _select(condition: Array, chosen: Any, other: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
