@@ -1,0 +1,173 @@
+"""The Buckley-James least-squares estimate of the AFT model."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsurv.core.aft.kaplan_meier import product_limit, rank_residuals
+from jaxsurv.core.sample import Sample
+
+# Iterates are the same if their fitted values differ by less than this, in residual SDs.
+_TOLERANCE = 1e-6
+
+
+class LeastSquaresSolution(NamedTuple):
+    """Where the iteration ended: at a fixed point, in a cycle, or not converged."""
+
+    coef: Array  # (p,) the mean over the cycle; the last iterate if not converged
+    converged: Array  # a fixed point or a cycle was reached
+    iterations: Array
+    cycle_length: Array  # 1 at a fixed point, 0 if not converged
+    spread: Array  # (p,) the range of each coefficient over the cycle
+    correlation: Array  # the working correlation at `coef`; 0 under independence
+
+
+@partial(jax.jit, static_argnames=("exchangeable", "max_iterations"))
+def solve_least_squares(
+    sample: Sample, start: Array, *, exchangeable: bool, max_iterations: int = 500
+) -> LeastSquaresSolution:
+    r"""Iterate least squares on imputed log times, from a consistent start such as Gehan's.
+
+    Each step replaces the censored residuals by their conditional means (`impute_residuals`), and
+    moves :math:`\beta` by the slopes :math:`b` that solve
+
+    .. math:: \sum_i Z_i^\top W_i^{1/2} R_i^{-1} W_i^{1/2} (\hat e_i - Z_i (a, b)^\top) = 0
+
+    over clusters :math:`i`, where :math:`Z` is a column of ones beside :math:`x`, :math:`W` is the
+    diagonal matrix of weights and :math:`R` the working correlation. Multiplying a cluster's
+    weights by `k` is the same as repeating it `k` times.
+
+    The step is discontinuous in :math:`\beta`, so the iteration often ends in a small cycle. The
+    estimate is then the cycle's mean, and `spread` should be judged against its standard error.
+    The function works under `jit` and `vmap`, but has no derivative.
+
+    Parameters
+    ----------
+    sample : Sample
+    start : (p,) array
+    exchangeable : bool
+        Whether :math:`R` has one common correlation, estimated by moments of the imputed
+        residuals, or is the identity. The first is biased if the size of a cluster, or the weights
+        within it, depend on its outcomes. Both hold for gap times, which need independence.
+    max_iterations : int
+
+    References
+    ----------
+    Buckley and James (1979), Biometrika 66, 429-436.
+    Jin, Lin and Ying (2006), Biometrika 93, 147-161.
+    Chiou, Kang, Kim and Yan (2014), Lifetime Data Analysis 20, 599-618.
+    """
+    size = len(sample.log_time)
+    weight = jnp.ones(size) if sample.weight is None else sample.weight
+    weight = weight / weight.sum()
+    cluster = jnp.arange(size) if sample.cluster is None else sample.cluster
+    x = sample.x - (weight @ sample.x)[None, :]
+    regression = _Regression.of(x, weight, cluster)
+
+    def imputed(coef: Array) -> Array:
+        residual = impute_residuals(sample.log_time - x @ coef, sample.event, weight)
+        return residual - weight @ residual
+
+    def correlation(residual: Array) -> Array:
+        return regression.correlation(residual) if exchangeable else jnp.zeros(())
+
+    x_cov = regression.gram[1:, 1:]
+    # The floor lets a perfect fit converge, whose residuals are all rounding.
+    y_var = weight @ (sample.log_time - weight @ sample.log_time) ** 2
+    tolerance_sq = _TOLERANCE**2 * (weight @ imputed(start) ** 2 + 1e-12 * y_var)
+    index = jnp.arange(max_iterations + 1)
+
+    def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        path, count, _ = state
+        residual = imputed(path[count])
+        shared = correlation(residual) if exchangeable else None
+        coef = path[count] + regression.slopes(residual, shared)
+        apart = path - coef[None, :]
+        seen = (index <= count) & (((apart @ x_cov) * apart).sum(axis=1) <= tolerance_sq)
+        period = jnp.where(seen.any(), count + 1 - jnp.where(seen, index, 0).max(), 0)
+        return path.at[count + 1].set(coef), count + 1, period
+
+    def unfinished(state: tuple[Array, Array, Array]) -> Array:
+        path, count, period = state
+        return (period == 0) & (count < max_iterations) & jnp.isfinite(path[count]).all()
+
+    # Rounding can hide collinearity from the solver, and a resample can lack events altogether.
+    scale = jnp.sqrt(weight @ sample.x**2)
+    full_rank = jnp.linalg.eigvalsh(x_cov / jnp.outer(scale, scale))[0] > 1e-13
+    start = jnp.where(full_rank & (weight @ sample.event > 0), start, jnp.nan)
+    zero = jnp.zeros((), index.dtype)
+    path, count, period = lax.while_loop(
+        unfinished, advance, (jnp.tile(start, (len(index), 1)), zero, zero)
+    )
+    in_cycle = ((index <= count) & (index > count - jnp.maximum(period, 1)))[:, None]
+    coef = path.mean(axis=0, where=in_cycle)
+    highest = path.max(axis=0, where=in_cycle, initial=-jnp.inf)
+    spread = highest - path.min(axis=0, where=in_cycle, initial=jnp.inf)
+    return LeastSquaresSolution(coef, period > 0, count, period, spread, correlation(imputed(coef)))
+
+
+def impute_residuals(residual: Array, event: Array, weight: Array) -> Array:
+    r"""Replace each censored residual by its conditional mean under the Kaplan-Meier curve.
+
+    .. math:: \hat e_a = e_a + (1 - \delta_a) \int_{e_a}^{\max e} \hat S(u) \, du / \hat S(e_a)
+
+    What mass the curve has left goes to the largest residual. Rows of weight 0 get a finite value
+    that means nothing.
+    """
+    ranking, ascending = rank_residuals(residual, weight)
+    survival = product_limit(ranking, event, weight)
+    area = ranking.sum_from(survival * jnp.diff(ascending, append=ascending[-1:]))
+    remaining = area / jnp.where(survival > 0, survival, 1.0)
+    return ranking.unsort(ascending + (1.0 - event[ranking.order]) * remaining)
+
+
+class _Regression(NamedTuple):
+    """Generalised least squares on a fixed design, with weights that add up to 1."""
+
+    root: Array  # (m,) square roots of the weights
+    design: Array  # (m, 1 + p) ones and covariates, times those roots
+    gram: Array  # (1 + p, 1 + p)
+    cluster: Array  # (m,)
+    cluster_size: Array  # (m,) rows of positive weight in each cluster
+    cluster_design: Array  # (m, 1 + p) the design summed in each cluster
+
+    @classmethod
+    def of(cls, x: Array, weight: Array, cluster: Array) -> "_Regression":
+        root = jnp.sqrt(weight)
+        design = jnp.column_stack([root, root[:, None] * x])
+        size = jax.ops.segment_sum(jnp.sign(weight), cluster, len(x))
+        sums = jax.ops.segment_sum(design, cluster, len(x))
+        return cls(root, design, design.T @ design, cluster, size, sums)
+
+    def correlation(self, residual: Array) -> Array:
+        """The mean product of centred residuals within clusters, over their variance."""
+        scaled = self.root * residual
+        variance = scaled @ scaled
+        products = (self._sum(scaled) ** 2 - self._sum(scaled**2)).sum()
+        pairs = (self._sum(self.root) ** 2 - self._sum(self.root**2)).sum()
+        largest = self.cluster_size.max()
+        moment = jnp.where((largest > 1) & (variance > 0), products / (pairs * variance), 0.0)
+        # Unequal clusters can take the moment outside the range of a correlation matrix.
+        return jnp.clip(moment, -0.9 / jnp.maximum(largest - 1, 1), 0.99)
+
+    def slopes(self, response: Array, correlation: Array | None) -> Array:
+        """The slopes under an exchangeable correlation `r`, or under independence.
+
+        For `k` rows the inverse correlation is proportional to ``I - r / (1 + (k - 1) r) 11'``.
+        """
+        scaled = self.root * response
+        gram, moment = self.gram, scaled @ self.design
+        if correlation is not None:
+            shrink = correlation / (1 + jnp.maximum(self.cluster_size - 1, 0) * correlation)
+            shrunk = shrink[:, None] * self.cluster_design
+            gram, moment = (
+                gram - shrunk.T @ self.cluster_design,
+                moment - self._sum(scaled) @ shrunk,
+            )
+        return jnp.linalg.solve(gram, moment)[1:]
+
+    def _sum(self, values: Array) -> Array:
+        return jax.ops.segment_sum(values, self.cluster, len(values))
