@@ -1,0 +1,123 @@
+"""Martingale residuals, and the cumulative-residual test of each covariate's functional form."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+
+from jaxsurv.core.aft.kaplan_meier import rank_residuals
+from jaxsurv.core.sample import Sample
+
+# Null paths are drawn in batches of about this many rows times covariates.
+_BATCH_ELEMENTS = 2**20
+
+
+class FormCheck(NamedTuple):
+    """For each of `p` covariates, a path of cumulative residuals and its null distribution."""
+
+    grid: Array  # (p, g) ascending values of the covariate, repeated if it has fewer than g
+    observed: Array  # (p, g)
+    null: Array  # (n_resamples, p, g)
+    statistic: Array  # (p,) the observed path's largest absolute value
+    p_value: Array  # (p,) NaN for a covariate with fewer than three values
+
+
+@jax.jit
+def martingale_residuals(sample: Sample, coef: Array) -> Array:
+    r"""Each row's events less those expected, :math:`M_a = \delta_a - \hat\Lambda(e_a)`.
+
+    :math:`\hat\Lambda` is the weighted Nelson-Aalen hazard of the residuals
+    :math:`e = y - x^\top\beta`. The weighted sum of :math:`M` is 0, and rows of weight 0 get 0.
+    """
+    weight = jnp.ones(len(sample.x)) if sample.weight is None else sample.weight
+    ranking, _ = rank_residuals(sample.log_time - sample.x @ coef, weight)
+    ranked = weight[ranking.order]
+    hazard = ranking.sum_through(ranked * sample.event[ranking.order] / ranking.sum_from(ranked))
+    return jnp.where(weight > 0, sample.event - ranking.unsort(hazard), 0.0)
+
+
+@partial(jax.jit, static_argnames=("n_resamples", "grid_size"))
+def check_form(
+    sample: Sample,
+    coef: Array,
+    influence: Array,
+    cov: Array,
+    key: Array,
+    n_resamples: int,
+    *,
+    grid_size: int = 100,
+) -> FormCheck:
+    r"""Test whether each covariate enters the model in the right form.
+
+    If it does, the path :math:`W_k(v) = \sum_a w_a 1\{x_{ak} \le v\} M_a` wanders about 0. A null
+    path is
+
+    .. math:: \sum_i G_i \Bigl\{\frac{\partial W_k(v)}{\partial m_i}
+              + \frac{\partial W_k(v)}{\partial \beta^\top} \, \psi_i\Bigr\}
+
+    with a standard normal :math:`G_i`, a multiplier :math:`m_i` on the weights and an influence
+    :math:`\psi_i` for each cluster. The path is a step function of :math:`\beta`, so that slope is
+    a central difference over one standard error. The p-value is the share of all paths, the
+    observed one included, that stray at least as far from 0 as it does.
+
+    Parameters
+    ----------
+    sample : Sample
+        Covariates may be in any units.
+    coef : (p,) array
+    influence : (clusters, p) array
+        The derivative of `coef` in a multiplier on each cluster's weights. The sign matters.
+    cov : (p, p) array
+        The covariance of `coef`.
+    key : random key
+        Null path `i` draws from ``fold_in(key, i)``.
+    n_resamples : int
+    grid_size : int
+        A covariate with more distinct values is looked at on this many, evenly spaced in rank.
+
+    References
+    ----------
+    Lin, Wei and Ying (1993), Biometrika 80, 557-572.
+    Novák (2013), Kybernetika 49, 40-59.
+    """
+    size = len(sample.x)
+    weight = jnp.ones(size) if sample.weight is None else sample.weight.astype(float)
+    cluster = jnp.arange(size) if sample.cluster is None else sample.cluster
+    grid, n_values = jax.vmap(lambda column: _grid(column, weight > 0, grid_size))(sample.x.T)
+    cell = jax.vmap(jnp.searchsorted)(grid, sample.x.T)
+
+    def paths(weight: Array, coef: Array) -> Array:
+        addend = weight * martingale_residuals(sample._replace(weight=weight), coef)
+        by_cell = jax.vmap(lambda cell: jax.ops.segment_sum(addend, cell, grid_size))(cell)
+        return by_cell.cumsum(axis=1)
+
+    observed, change_with_weight = jax.linearize(lambda weight: paths(weight, coef), weight)
+    root = jnp.linalg.cholesky(cov)
+    slope = lax.map(lambda se: (paths(weight, coef + se) - paths(weight, coef - se)) / 2, root.T)
+    influence_in_se = solve_triangular(root, influence.T, lower=True)
+
+    def null_path(index: Array) -> Array:
+        normal = jax.random.normal(jax.random.fold_in(key, index), (len(influence),), weight.dtype)
+        through_coef = jnp.tensordot(influence_in_se @ normal, slope, axes=1)
+        return change_with_weight(weight * normal[cluster]) + through_coef
+
+    batch_size = min(max(_BATCH_ELEMENTS // sample.x.size, 1), n_resamples)
+    null = lax.map(null_path, jnp.arange(n_resamples), batch_size=batch_size)
+    statistic = jnp.abs(observed).max(axis=1)
+    as_far = (jnp.abs(null).max(axis=2) >= statistic[None, :]).sum(axis=0)
+    # Two values fit any form. A NaN would compare as false, and so pass for a small p-value.
+    testable = (n_values > 2) & jnp.isfinite(null).all(axis=(0, 2)) & jnp.isfinite(coef).all()
+    p_value = jnp.where(testable, (1.0 + as_far) / (1 + n_resamples), jnp.nan)
+    return FormCheck(grid, observed, null, statistic, p_value)
+
+
+def _grid(column: Array, live: Array, size: int) -> tuple[Array, Array]:
+    """`size` of the distinct values in the live rows, the largest among them, and their count."""
+    ascending = jnp.sort(jnp.where(live, column, jnp.where(live, column, jnp.inf).min()))
+    number = jnp.append(0, jnp.cumsum(jnp.diff(ascending) > 0))
+    count = number[-1] + 1
+    chosen = (jnp.arange(1, size + 1) * count - 1) // size
+    return ascending[jnp.searchsorted(number, chosen)], count
