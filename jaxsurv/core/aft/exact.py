@@ -57,6 +57,8 @@ def solve_exact(
     Freezing :math:`\hat S^\rho / S_0` leaves a weighted Gehan problem, which is solved repeatedly.
     A fixed point is a root in the only sense that a step function allows: :math:`U = R` once tied
     pairs may count in part. Of a cycle, the member with the smallest score is returned.
+    When residuals fall on a lattice, there can be fixed points a standard error apart, each with a
+    large score, so judge `score` even if there is no cycle.
 
     The result is not converged if there is no solution, or if the data leave a coefficient
     unbounded, as a group without events does.
