@@ -1,1 +1,7 @@
-"""Monte Carlo studies."""
+"""Monte Carlo studies. The names below are public; the modules are not."""
+
+from jaxsurv.study.parts import Design, Estimator, Outcome, RaggedDesign
+from jaxsurv.study.results import Results
+from jaxsurv.study.runner import run
+
+__all__ = ["Design", "Estimator", "Outcome", "RaggedDesign", "Results", "run"]

@@ -1,0 +1,1 @@
+"""The built-in designs. A file `some_name.py` that sets `PART` is the design "some-name"."""

@@ -1,0 +1,108 @@
+"""Recurrent gap times as simulated by Lyu, Luo, Xu and Huang."""
+
+import math
+from typing import Literal
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax, random
+from pydantic import Field
+
+from jaxsurv.core import Sample
+from jaxsurv.study.calibration import uniform_limit
+from jaxsurv.study.parts import RaggedDesign
+
+_BETA = 0.5
+_LOGISTIC_SD = math.pi / math.sqrt(3)
+
+
+class Lyu(RaggedDesign):
+    r"""Gaps :math:`\log T_{ij} = 0.5 Z_{i1} + 0.5 Z_{i2} - 1 + e_{ij}`, up to a time :math:`C_i`.
+
+    :math:`Z_1` is Bernoulli(0.5), and :math:`Z_2` and :math:`C` are uniform. The errors have
+    variance 1. They are a subject's normal frailty of variance `rho` plus "normal" or "logistic"
+    noise, or ("ar1") a stationary normal autoregression with coefficient `rho`. A share `cp` of the
+    `n` subjects has no event. The data are a `Sample` of all gaps in order, with subjects as
+    clusters; each subject's last gap is censored.
+
+    References
+    ----------
+    Lyu, Luo, Xu and Huang, "Induced smoothing for rank-based regression with recurrent gap time
+    data", Statistics in Medicine, section 4.
+    """
+
+    n: int = Field(ge=2, le=1_000_000)
+    cp: float = Field(ge=0.01, le=0.99)
+    rho: float = Field(ge=0, lt=1)
+    errors: Literal["normal", "logistic", "ar1"] = "normal"
+
+    def truth(self) -> dict[str, float]:
+        """Both coefficients are 0.5."""
+        return {"beta1": _BETA, "beta2": _BETA}
+
+    def capacity(self) -> int:
+        """Over twice the mean number of gaps in the paper's cells."""
+        return 8 * self.n
+
+    def follow_up_limit(self) -> float:
+        """The upper end of the censoring times, which the paper leaves to be found from `cp`."""
+        z1 = np.array([0, _BETA]), np.ones(2)
+        points, weights = np.polynomial.legendre.leggauss(4)
+        z2 = _BETA * (points + 1) / 2, weights
+        grid = np.linspace(-20, 20, 801)
+        if self.errors != "logistic":
+            return uniform_limit(self.cp, z1, z2, (grid - 1, np.exp(-(grid**2) / 2)))
+        points, weights = np.polynomial.hermite_e.hermegauss(24)
+        frailty = math.sqrt(self.rho) * points - 1, weights
+        noise = grid * math.sqrt(1 - self.rho) / _LOGISTIC_SD, np.cosh(grid / 2) ** -2
+        return uniform_limit(self.cp, z1, z2, frailty, noise)
+
+    def simulate_rows(self, key: Array, capacity: int) -> tuple[Sample, Array]:
+        """Walk through the gaps one at a time, moving to the next subject at each censoring."""
+        # One call draws everything, as each call adds to the time to compile.
+        uniform = random.uniform(key, (4 * self.n + capacity,), minval=2.0**-53)
+        z1, z2, end, frailty = uniform[: 4 * self.n].reshape(4, self.n)
+        x = jnp.column_stack([z1 < 0.5, z2])
+        end = end * self.follow_up_limit()
+        mean = _BETA * x.sum(axis=1) - 1
+        quantile = _logistic_quantile if self.errors == "logistic" else _normal_quantile
+        noise = quantile(uniform[4 * self.n :])
+        if self.errors != "ar1":
+            mean += math.sqrt(self.rho) * _normal_quantile(frailty)
+            noise *= math.sqrt(1 - self.rho)
+        memory = self.rho if self.errors == "ar1" else 0.0
+
+        def next_gap(state: tuple, noise: Array) -> tuple[tuple, tuple]:
+            subject, elapsed, error = state
+            carried = memory * error + math.sqrt(1 - memory**2) * noise
+            error = jnp.where(elapsed > 0, carried, noise)
+            i = jnp.minimum(subject, self.n - 1)
+            gap, left = jnp.exp(mean[i] + error), end[i] - elapsed
+            event = gap < left
+            state = (
+                jnp.where(event, subject, subject + 1),
+                jnp.where(event, elapsed + gap, 0),
+                error,
+            )
+            return state, (jnp.minimum(gap, left), event, subject)
+
+        _, (length, event, subject) = lax.scan(next_gap, (jnp.int32(0), 0.0, 0.0), noise)
+        x = x[jnp.minimum(subject, self.n - 1)]
+        rows = Sample(jnp.log(length), event.astype(float), x, jnp.ones(capacity), subject)
+        return rows, (subject < self.n).sum()
+
+    def describe(self, data: Sample) -> dict[str, float]:
+        """The gaps per subject, the censored one included, and the share without an event."""
+        gaps = np.bincount(np.asarray(data.cluster))
+        return {"mean_gaps": gaps.mean(), "no_event": (gaps == 1).mean()}
+
+
+def _normal_quantile(u: Array) -> Array:
+    return math.sqrt(2) * lax.erf_inv(2 * u - 1)
+
+
+def _logistic_quantile(u: Array) -> Array:
+    return jnp.log(u / (1 - u)) / _LOGISTIC_SD
+
+
+PART = Lyu

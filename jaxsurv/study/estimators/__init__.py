@@ -1,0 +1,1 @@
+"""The built-in estimators. A file `some_name.py` that sets `PART` is the estimator "some-name"."""

@@ -1,0 +1,102 @@
+"""Where tasks run: this process's threads, worker processes, or a Dask cluster."""
+
+import os
+import threading
+import time
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
+from contextlib import ExitStack, contextmanager
+from itertools import islice
+from typing import Any
+
+import jax
+import loky
+
+from jaxsurv.study.chunks import Fits, Task, compute
+
+MAX_WORKERS = 256
+_CLUSTER_QUEUE = 2048  # tasks handed out at a time: a cluster may grow while the study runs
+
+
+def carry_out(
+    tasks: Iterable[Task], executor: Executor, queue: int, keep: Callable[[Task, Fits], None]
+) -> None:
+    """Hand each result to `keep` as it comes, with at most `queue` tasks under way."""
+    tasks = iter(tasks)
+    running: dict[Future, Task] = {}
+    try:
+        while True:
+            for task in islice(tasks, queue - len(running)):
+                running[executor.submit(compute, task)] = task
+            if not running:
+                return
+            for future in wait(running, return_when=FIRST_COMPLETED).done:
+                keep(running.pop(future), future.result())
+    finally:
+        for future in running:
+            future.cancel()
+
+
+@contextmanager
+def threads() -> Iterator[tuple[Executor, int]]:
+    """For compiled fits. XLA keeps few cores busy with one batch, and needs no GIL."""
+    count = loky.cpu_count() if jax.default_backend() == "cpu" else 2
+    with ThreadPoolExecutor(count) as executor:
+        yield executor, 2 * count
+
+
+@contextmanager
+def processes() -> Iterator[tuple[Executor, int]]:
+    """For fits on the host. Loky's workers take classes from a notebook or an unguarded script."""
+    count = loky.cpu_count()
+    executor = loky.ProcessPoolExecutor(
+        count,
+        initializer=_end_with,
+        initargs=(os.getpid(),),
+        env={"JAX_PLATFORMS": "cpu", "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"},
+    )
+    try:
+        yield executor, 2 * count
+    except loky.BrokenProcessPool as error:
+        raise OSError(f"a worker process was lost: {error}") from error
+    finally:
+        executor.shutdown(kill_workers=True)
+
+
+@contextmanager
+def cluster(workers: int | None, scheduler: Any) -> Iterator[tuple[Executor, int]]:
+    """Dask: a new local cluster of `workers`, or the running one at `scheduler`."""
+    try:
+        import distributed
+    except ImportError:
+        raise ValueError("workers and scheduler need Dask: pip install 'jaxsurv[dask]'") from None
+    with ExitStack() as stack:
+        if workers:
+            local = distributed.LocalCluster(
+                n_workers=workers,
+                threads_per_worker=1,
+                memory_limit=0,
+                host="127.0.0.1",
+                dashboard_address=None,
+                scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+                env={"XLA_PYTHON_CLIENT_PREALLOCATE": "false"},  # workers may share a GPU
+            )
+            scheduler = stack.enter_context(local)
+        try:
+            client = distributed.Client(scheduler, set_as_default=False)
+        except OSError as error:
+            raise ValueError(f"cannot reach the Dask scheduler {scheduler}: {error}") from None
+        stack.enter_context(client)
+        yield client.get_executor(pure=False), _CLUSTER_QUEUE
+
+
+def _end_with(parent: int) -> None:
+    """Make a worker end when its parent is killed, where it would wait for tasks for ever."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.5)
+        os._exit(1)
+
+    if os.name == "posix":
+        threading.Thread(target=watch, daemon=True).start()

@@ -1,0 +1,83 @@
+"""The data of each replicate, which depend on the seed, the cell and its number alone."""
+
+import hashlib
+from functools import lru_cache
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+from numpy.typing import NDArray
+
+from jaxsurv.study.batches import Batched
+from jaxsurv.study.parts import Design, PyTree, RaggedDesign
+
+MAX_ROWS = 2**24
+
+
+class Replicate(NamedTuple):
+    """Where the random numbers of one replicate come from. A change here changes every study."""
+
+    stream: NDArray[np.uint32]  # (2, 2) the keys of its cell, for data and for fits
+    number: np.uint32
+
+    def data_key(self) -> Array:
+        """The key of the simulation."""
+        return self._key(0)
+
+    def fit_key(self) -> Array:
+        """The key of the fit, the same for all methods."""
+        return self._key(1)
+
+    def _key(self, use: int) -> Array:
+        cell = jax.random.wrap_key_data(self.stream[use], impl="threefry2x32")
+        return jax.random.fold_in(cell, self.number)
+
+
+def replicates(seed: int, cell: str, numbers: range) -> list[Replicate]:
+    """The replicates of a cell with these numbers."""
+    digest = hashlib.sha256(f"{seed} {cell}".encode()).digest()
+    stream = np.frombuffer(digest, "<u4", count=4).astype(np.uint32).reshape(2, 2)
+    return [Replicate(stream, np.uint32(number)) for number in numbers]
+
+
+def simulate(design: Design, wanted: list[Replicate], most: int) -> list[PyTree]:
+    """The data sets as NumPy, each at its own length; `most` bounds the batch."""
+    if not isinstance(design, RaggedDesign):
+        return _simulator(design, None, most)(wanted)
+    return _whole(design, wanted, max(1, design.capacity()), most)
+
+
+def _whole(design: RaggedDesign, wanted: list[Replicate], capacity: int, most: int) -> list[PyTree]:
+    if capacity > MAX_ROWS:
+        raise ValueError(f"a data set of the design {design!r} needs over {MAX_ROWS:,} rows")
+    drawn = _simulator(design, capacity, most)(wanted)
+    if any(leaf.shape[:1] != (capacity,) for leaf in jax.tree.leaves(drawn[0][0])):
+        raise ValueError("each array from simulate_rows must have `capacity` rows")
+    data = [_first(rows, count) for rows, count in drawn]
+    full = [index for index, (_, count) in enumerate(drawn) if count >= capacity]
+    longer = _whole(design, [wanted[index] for index in full], 2 * capacity, most) if full else []
+    for index, rows in zip(full, longer, strict=True):
+        # Fresh rows in place of a long data set would favour short ones.
+        if not jax.tree.all(jax.tree.map(_same, data[index], _first(rows, capacity))):
+            raise ValueError(
+                f"simulate_rows of {design!r} gives other rows when its capacity is larger; "
+                "draw one vector from each key, and no matrix"
+            )
+        data[index] = rows
+    return data
+
+
+def _first(rows: PyTree, count: int) -> PyTree:
+    return jax.tree.map(lambda array: array[:count], rows)
+
+
+def _same(a: NDArray, b: NDArray) -> bool:
+    return a.shape == b.shape and np.allclose(a, b, equal_nan=True)
+
+
+@lru_cache(maxsize=256)
+def _simulator(design: Design, capacity: int | None, most: int) -> Batched:
+    if isinstance(design, RaggedDesign) and capacity:
+        return Batched(lambda one: design.simulate_rows(one.data_key(), capacity), most)
+    return Batched(lambda one: design.simulate(one.data_key()), most)
