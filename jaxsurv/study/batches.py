@@ -3,22 +3,48 @@
 import threading
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from typing import Any
+from functools import lru_cache, partial
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxsurv.numerics.batching import chunk_size
-
-PyTree = Any
+from jaxsurv.study.identity import is_built_in
+from jaxsurv.study.parts import Part, PyTree
 
 MAX_BATCH = 1024
+_BATCH = 100  # over all devices: an estimator's usual chunk
 # A CPU is fastest on a batch that fits in its cache, which is about this much less than memory.
 _CACHE = 64
+_CREATION = threading.Lock()  # or two threads would each compile the first program
 
 
-class Batched:
+class Batcher(NamedTuple):
+    """The batching of one run, which shares compiled programs among its tasks."""
+
+    run: str  # a name that no other run has
+    batch_size: int | None
+
+    def map(self, function: Callable, part: Part, inputs: Sequence[PyTree], *static: Any) -> list:
+        """Compute ``function(part, item, *static)`` for each item of `inputs`."""
+        most = self.batch_size or -(-_BATCH // jax.local_device_count())
+        # What a user's class calls may be edited between two runs, as in a notebook.
+        run = None if is_built_in(type(part)) else self.run
+        with _CREATION:
+            batched = _shared(function, part, static, most, run)
+        return batched(inputs)
+
+
+@lru_cache(maxsize=256)
+def _shared(
+    function: Callable, part: Part, static: tuple, most: int, run: str | None
+) -> "_Batched":
+    return _Batched(lambda item: function(part, item, *static), most)
+
+
+class _Batched:
     """Call `function` on each of a list of NumPy pytrees, compiling once for each shape.
 
     `most` bounds the batch on each device, as memory does. Threads may share an instance.
@@ -46,11 +72,11 @@ class Batched:
             for first in range(0, len(members), size):
                 batch = members[first : first + size]
                 filled = [flat[index][0] for index in batch + batch[-1:] * (size - len(batch))]
-                stacked = tree.unflatten(map(np.stack, zip(*filled, strict=True)))
+                stacked = jax.tree.unflatten(tree, map(np.stack, zip(*filled, strict=True)))
                 leaves, result = jax.tree.flatten(program(stacked))
                 arrays = [np.asarray(leaf) for leaf in leaves]
                 for place, index in enumerate(batch):
-                    outputs[index] = result.unflatten(array[place, ...] for array in arrays)
+                    outputs[index] = jax.tree.unflatten(result, [a[place, ...] for a in arrays])
         return outputs
 
     def _lock(self, shape: Any) -> threading.Lock:
@@ -62,7 +88,8 @@ class Batched:
         spare = _CACHE if devices[0].platform == "cpu" else 1
         room = chunk_size(function, example, most=spare * MAX_BATCH) // spare
         size = max(1, min(room, self._most)) * len(devices)
-        mapped = jax.vmap(function)
+        # XLA's CPU products are over twice as slow with a batch axis of length 1 as with none.
+        mapped = jax.vmap(function) if size > len(devices) else partial(jax.lax.map, function)
         if len(devices) > 1:
             mesh, spec = Mesh(np.array(devices), ("replicate",)), PartitionSpec("replicate")
             mapped = jax.shard_map(

@@ -1,7 +1,6 @@
 """The unit of work: simulate and fit a run of replicates, wherever the task is sent."""
 
 from collections.abc import Sequence
-from functools import lru_cache
 from importlib.metadata import version
 from typing import NamedTuple
 
@@ -10,10 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxsurv.numerics.padding import pad
-from jaxsurv.study.batches import Batched
+from jaxsurv.study.batches import Batcher
 from jaxsurv.study.parts import Description, Estimator, Outcome, PyTree
 from jaxsurv.study.plan import Series
-from jaxsurv.study.replicates import replicates, simulate
+from jaxsurv.study.replicates import Replicate, replicates, simulate
 
 VERSION = version("jaxsurv")
 
@@ -24,7 +23,7 @@ class Task(NamedTuple):
     series: Series
     seed: int
     numbers: range
-    batch_size: int | None
+    batcher: Batcher
     version: str = VERSION
 
 
@@ -77,21 +76,20 @@ def join(parts: Sequence[Fits], method: str) -> Fits:
 def _outcomes(task: Task) -> list[Outcome]:
     cell, _, design, estimator = task.series
     wanted = replicates(task.seed, cell, task.numbers)
-    most = task.batch_size or -(-100 // jax.local_device_count())
-    data = simulate(design, wanted, most)
+    data = simulate(design, wanted, task.batcher)
     if isinstance(estimator, Description):
         return [Outcome([], statistics=design.describe(one)) for one in data]
     # Copies, which an estimator may change.
     data = [_padded(estimator, estimator.prepare(jax.tree.map(np.array, one))) for one in data]
     inputs = list(zip(data, wanted, strict=True))
     if estimator.on_host():
-        return [estimator.fit(one, replicate.fit_key()) for one, replicate in inputs]
-    return _fitter(estimator, min(most, task.batch_size or estimator.chunk_size()))(inputs)
+        return [_fit(estimator, item) for item in inputs]
+    return task.batcher.map(_fit, estimator, inputs)
 
 
-@lru_cache(maxsize=128)
-def _fitter(estimator: Estimator, most: int) -> Batched:
-    return Batched(lambda one: estimator.fit(one[0], one[1].fit_key()), most)
+def _fit(estimator: Estimator, item: tuple[PyTree, Replicate]) -> Outcome:
+    data, replicate = item
+    return estimator.fit(data, replicate.fit_key())
 
 
 def _padded(estimator: Estimator, data: PyTree) -> PyTree:

@@ -5,13 +5,13 @@ killed at any time, and several runs of one config may share a folder without a 
 """
 
 import hashlib
+import io
 import json
 import os
 import re
 import uuid
-import zipfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
@@ -19,6 +19,7 @@ import numpy as np
 
 from jaxsurv.study.chunks import VERSION, Fits, join
 from jaxsurv.study.config import key_name
+from jaxsurv.study.identity import CODE
 from jaxsurv.study.plan import Series
 
 FORMAT = 1
@@ -61,7 +62,7 @@ class Folder:
                 json.dump({"format": FORMAT, "jaxsurv": VERSION, "study": identity}, file, indent=1)
         manifest = self._manifest()
         self._version = manifest.get("jaxsurv")
-        if difference := _difference(manifest["study"], json.loads(self._identity), []):
+        if difference := _difference(manifest["study"], json.loads(json.dumps(identity)), []):
             raise self._refusal(f"belongs to another config: {difference}")
 
     def check_version(self) -> None:
@@ -135,12 +136,11 @@ def _label(path: Path) -> str:
 
 def _read(path: Path) -> Fits | None:
     """A chunk, unless it is damaged or belongs elsewhere; it is then computed again."""
-    try:
-        with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
-            if stored["format"] == FORMAT and stored["label"] == _label(path):
-                return Fits._make(stored[name] for name in Fits._fields)
-    except (ValueError, KeyError, EOFError, TypeError, zipfile.BadZipFile):
-        pass
+    content = io.BytesIO(path.read_bytes())
+    with suppress(Exception), np.load(content, allow_pickle=False) as stored:  # any damage
+        intact = stored.zip.testzip() is None
+        if intact and stored["format"] == FORMAT and stored["label"] == _label(path):
+            return Fits._make(stored[name] for name in Fits._fields)
     return None
 
 
@@ -151,7 +151,7 @@ def _difference(old: Any, new: Any, location: list[str]) -> str | None:
         return next(filter(None, found), None)
     if old == new:
         return None
-    if location[-1:] == ["(code)"]:
+    if location[-1:] == [CODE]:
         return f"the code of {key_name(location[:-1])} has changed"
     there, here = (
         "unset" if v is None else "set" if isinstance(v, dict) else repr(v) for v in (old, new)

@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsurv.study.catalogue import find, identify
+from jaxsurv.study.catalogue import find
 from jaxsurv.study.config import Config, Location, build, key_name
+from jaxsurv.study.identity import identify
 from jaxsurv.study.parts import Description, Design, Estimator
 
 DATA = "data"

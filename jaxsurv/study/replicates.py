@@ -1,7 +1,6 @@
 """The data of each replicate, which depend on the seed, the cell and its number alone."""
 
 import hashlib
-from functools import lru_cache
 from typing import NamedTuple
 
 import jax
@@ -9,7 +8,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
-from jaxsurv.study.batches import Batched
+from jaxsurv.study.batches import Batcher
 from jaxsurv.study.parts import Design, PyTree, RaggedDesign
 
 MAX_ROWS = 2**24
@@ -41,22 +40,26 @@ def replicates(seed: int, cell: str, numbers: range) -> list[Replicate]:
     return [Replicate(stream, np.uint32(number)) for number in numbers]
 
 
-def simulate(design: Design, wanted: list[Replicate], most: int) -> list[PyTree]:
-    """The data sets as NumPy, each at its own length; `most` bounds the batch."""
+def simulate(design: Design, wanted: list[Replicate], batcher: Batcher) -> list[PyTree]:
+    """The data sets as NumPy, each at its own length."""
     if not isinstance(design, RaggedDesign):
-        return _simulator(design, None, most)(wanted)
-    return _whole(design, wanted, max(1, design.capacity()), most)
+        return batcher.map(_draw, design, wanted)
+    return _whole(design, wanted, max(1, design.capacity()), batcher)
 
 
-def _whole(design: RaggedDesign, wanted: list[Replicate], capacity: int, most: int) -> list[PyTree]:
+def _whole(
+    design: RaggedDesign, wanted: list[Replicate], capacity: int, batcher: Batcher
+) -> list[PyTree]:
     if capacity > MAX_ROWS:
         raise ValueError(f"a data set of the design {design!r} needs over {MAX_ROWS:,} rows")
-    drawn = _simulator(design, capacity, most)(wanted)
+    drawn = batcher.map(_draw_rows, design, wanted, capacity)
     if any(leaf.shape[:1] != (capacity,) for leaf in jax.tree.leaves(drawn[0][0])):
         raise ValueError("each array from simulate_rows must have `capacity` rows")
     data = [_first(rows, count) for rows, count in drawn]
     full = [index for index, (_, count) in enumerate(drawn) if count >= capacity]
-    longer = _whole(design, [wanted[index] for index in full], 2 * capacity, most) if full else []
+    longer = (
+        _whole(design, [wanted[index] for index in full], 2 * capacity, batcher) if full else []
+    )
     for index, rows in zip(full, longer, strict=True):
         # Fresh rows in place of a long data set would favour short ones.
         if not jax.tree.all(jax.tree.map(_same, data[index], _first(rows, capacity))):
@@ -76,8 +79,9 @@ def _same(a: NDArray, b: NDArray) -> bool:
     return a.shape == b.shape and np.allclose(a, b, equal_nan=True)
 
 
-@lru_cache(maxsize=256)
-def _simulator(design: Design, capacity: int | None, most: int) -> Batched:
-    if isinstance(design, RaggedDesign) and capacity:
-        return Batched(lambda one: design.simulate_rows(one.data_key(), capacity), most)
-    return Batched(lambda one: design.simulate(one.data_key()), most)
+def _draw(design: Design, replicate: Replicate) -> PyTree:
+    return design.simulate(replicate.data_key())
+
+
+def _draw_rows(design: RaggedDesign, replicate: Replicate, capacity: int) -> PyTree:
+    return design.simulate_rows(replicate.data_key(), capacity)

@@ -2,6 +2,7 @@
 
 import heapq
 import sys
+import uuid
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
@@ -15,7 +16,7 @@ from tqdm import tqdm
 
 from jaxsurv.errors import ConvergenceWarning
 from jaxsurv.study import executors
-from jaxsurv.study.batches import MAX_BATCH
+from jaxsurv.study.batches import MAX_BATCH, Batcher
 from jaxsurv.study.chunks import Fits, Task
 from jaxsurv.study.config import MAX_REPLICATES, read
 from jaxsurv.study.folder import Folder
@@ -84,12 +85,13 @@ def run(
     plan = make_plan(read(config), designs or {}, estimators or {})
     chosen = plan.choose(_as_list(cells), _as_list(methods))
     count = int(replicates or plan.config.replicates)
+    batcher = Batcher(uuid.uuid4().hex, batch_size)
 
     def tasks(series: Series, gaps: list[range]) -> Iterator[Task]:
         size = chunk_size or series.estimator.chunk_size()
         for gap in gaps:
             for first in range(0, len(gap), size):
-                yield Task(series, plan.config.seed, gap[first : first + size], batch_size)
+                yield Task(series, plan.config.seed, gap[first : first + size], batcher)
 
     with TemporaryDirectory() if out is None else nullcontext(out) as path:
         folder = Folder(Path(path).expanduser(), plan.identity())
@@ -141,8 +143,8 @@ def _warn_of_failures(fits: Sequence[tuple[Series, Fits]]) -> None:
     if most:
         warnings.warn(
             f"{sum(count[1] for count in counts)} fits failed, most of them for the method "
-            f"{series.method!r} in the cell {series.cell!r} ({most} of {among}). The summary counts "
-            "them as `failed`; its other statistics are of the successful fits.",
+            f"{series.method!r} in the cell {series.cell!r} ({most} of {among}). The summary "
+            "counts them as `failed`; its other statistics are of the successful fits.",
             ConvergenceWarning,
             stacklevel=3,
         )

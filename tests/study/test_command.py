@@ -1,0 +1,41 @@
+import subprocess
+import sys
+from pathlib import Path
+
+import pandas as pd
+import pytest
+import typer
+from typer.testing import CliRunner
+
+from jaxsurv.cli.study import study
+
+CONFIG = str(Path(__file__).parents[2] / "configs" / "lyu_table1.toml")
+
+
+def invoke(*arguments):
+    app = typer.Typer()
+    app.command()(study)
+    return CliRunner().invoke(app, [CONFIG, *arguments], catch_exceptions=False)
+
+
+def test_the_command_prints_the_table_beside_the_papers(tmp_path):
+    picks = ["--cell", "n=100 cp=0.50 rho=0.2", "--method", "first-gap", "--replicates", "50"]
+    result = invoke("--out", str(tmp_path), *picks)
+    assert result.stdout == (tmp_path / "summary.txt").read_text()
+    assert "50/50" in result.stderr
+    summary = pd.read_csv(tmp_path / "summary.csv").dropna(subset="published")
+    assert summary.published.tolist() == [1.88, 0.016, 0.233, -0.005, 0.423]
+    assert ((summary.value - summary.published).abs() < 3 * summary.mc_se).all()
+    again = invoke("--out", str(tmp_path), *picks, "--style", "latex")
+    assert again.stdout == (tmp_path / "summary.tex").read_text()
+
+
+def test_a_folder_that_cannot_be_written_gets_one_message(tmp_path):
+    (tmp_path / "file").touch()
+    with pytest.raises(ValueError, match="the same command resumes"):
+        invoke("--out", str(tmp_path / "file" / "out"))
+
+
+def test_the_command_loads_without_jax_or_pandas():
+    code = "import sys, jaxsurv.cli.study; assert not {'jax', 'pandas'} & set(sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
