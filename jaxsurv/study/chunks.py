@@ -12,7 +12,7 @@ from jaxsurv.numerics.padding import pad
 from jaxsurv.study.batches import Batcher
 from jaxsurv.study.parts import Description, Estimator, Outcome, PyTree
 from jaxsurv.study.plan import Series
-from jaxsurv.study.replicates import Replicate, replicates, simulate
+from jaxsurv.study.replicates import Replicate, replicates, room_for, simulate
 
 VERSION = version("jaxsurv")
 
@@ -52,7 +52,9 @@ def compute(task: Task) -> Fits:
     # Threads and workers inherit neither setting; the second keeps a longer vector's first draws.
     with jax.enable_x64(True), jax.threefry_partitionable(True):
         try:
-            return _stacked(_outcomes(task), task.series)
+            numbers, room = task.numbers, room_for(task.series.design)
+            runs = (numbers[first : first + room] for first in range(0, len(numbers), room))
+            return _stacked([one for run in runs for one in _outcomes(task, run)], task.series)
         except Exception as error:
             error.add_note(
                 f"in cell {task.series.cell!r}, method {task.series.method!r}, "
@@ -73,9 +75,9 @@ def join(parts: Sequence[Fits], method: str) -> Fits:
     return Fits._make([*map(np.concatenate, columns), names])
 
 
-def _outcomes(task: Task) -> list[Outcome]:
+def _outcomes(task: Task, numbers: range) -> list[Outcome]:
     cell, _, design, estimator = task.series
-    wanted = replicates(task.seed, cell, task.numbers)
+    wanted = replicates(task.seed, cell, numbers)
     data = simulate(design, wanted, task.batcher)
     if isinstance(estimator, Description):
         return [Outcome([], statistics=design.describe(one)) for one in data]

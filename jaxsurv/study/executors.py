@@ -16,6 +16,8 @@ from jaxsurv.study.chunks import Fits, Task, compute
 
 MAX_WORKERS = 256
 _CLUSTER_QUEUE = 2048  # tasks handed out at a time: a cluster may grow while the study runs
+# Dask has its workers hand freed memory back at once, which XLA must then fault in again.
+_TRIM = "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_"
 
 
 def carry_out(
@@ -67,11 +69,13 @@ def processes() -> Iterator[tuple[Executor, int]]:
 def cluster(workers: int | None, scheduler: Any) -> Iterator[tuple[Executor, int]]:
     """Dask: a new local cluster of `workers`, or the running one at `scheduler`."""
     try:
+        import dask
         import distributed
     except ImportError:
         raise ValueError("workers and scheduler need Dask: pip install 'jaxsurv[dask]'") from None
     with ExitStack() as stack:
         if workers:
+            stack.enter_context(dask.config.set({_TRIM: None}))
             local = distributed.LocalCluster(
                 n_workers=workers,
                 threads_per_worker=1,
@@ -82,12 +86,26 @@ def cluster(workers: int | None, scheduler: Any) -> Iterator[tuple[Executor, int
                 env={"XLA_PYTHON_CLIENT_PREALLOCATE": "false"},  # workers may share a GPU
             )
             scheduler = stack.enter_context(local)
+        elif isinstance(scheduler, str):
+            _check_address(scheduler)
         try:
             client = distributed.Client(scheduler, set_as_default=False)
         except OSError as error:
             raise ValueError(f"cannot reach the Dask scheduler {scheduler}: {error}") from None
         stack.enter_context(client)
         yield client.get_executor(pure=False), _CLUSTER_QUEUE
+
+
+def _check_address(address: str) -> None:
+    """Dask's client takes a minute to give up on a malformed address."""
+    from distributed.comm import get_address_host_port, parse_address
+
+    try:
+        if parse_address(address)[0] == "inproc" or all(get_address_host_port(address)):
+            return
+    except ValueError:
+        pass
+    raise ValueError(f"scheduler must be an address such as tcp://HOST:PORT, not {address!r}")
 
 
 def _end_with(parent: int) -> None:

@@ -32,7 +32,7 @@ def identify(part: Part) -> dict[str, Any]:
         (name, list(_contents(getattr(member, "fget", member), kind.__module__, seen)))
         for kind in own
         for name, member in sorted(vars(kind).items())
-        if not name.startswith(("__", "_abc", "model_"))
+        if not name.startswith("__")
     ]
     return part.model_dump(mode="json") | {CODE: hashlib.sha256(repr(code).encode()).hexdigest()}
 

@@ -108,7 +108,7 @@ def _cells(config: Config, designs: Mapping[str, type[Design]]) -> dict[str, Des
         for values in itertools.product(*grid.values()):
             settings = dict(zip(grid, values, strict=True))
             design = build(kind, fixed | settings, place)
-            name = " ".join(f"{key}={value!s}" for key, value in settings.items()) or "all"
+            name = " ".join(f"{key}={_spelled(value)}" for key, value in settings.items()) or "all"
             _check_name(name, ["grid"])
             if name in cells:
                 raise ValueError(f"grid: has the cell {name!r} twice")
@@ -123,6 +123,10 @@ def _axis(key: str, values: Any) -> Sequence[Any]:
     if not values:
         raise ValueError(f"{key_name(['grid', key])}: has no values")
     return values
+
+
+def _spelled(value: Any) -> str:
+    return str(value).lower() if isinstance(value, bool) else str(value)  # as TOML does
 
 
 def _published(

@@ -1,6 +1,7 @@
 """The data of each replicate, which depend on the seed, the cell and its number alone."""
 
 import hashlib
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import jax
@@ -12,6 +13,7 @@ from jaxsurv.study.batches import Batcher
 from jaxsurv.study.parts import Design, PyTree, RaggedDesign
 
 MAX_ROWS = 2**24
+_MEMORY = 2**26  # bytes of data for one task
 
 
 class Replicate(NamedTuple):
@@ -45,6 +47,16 @@ def simulate(design: Design, wanted: list[Replicate], batcher: Batcher) -> list[
     if not isinstance(design, RaggedDesign):
         return batcher.map(_draw, design, wanted)
     return _whole(design, wanted, max(1, design.capacity()), batcher)
+
+
+@lru_cache(maxsize=1024)
+def room_for(design: Design) -> int:
+    """How many data sets of a design to hold in memory at once."""
+    draw = partial(_draw, design)
+    if isinstance(design, RaggedDesign):
+        draw = partial(_draw_rows, design, capacity=max(1, design.capacity()))
+    shapes = jax.tree.leaves(jax.eval_shape(draw, *replicates(0, "", range(1))))
+    return max(1, _MEMORY // max(1, sum(shape.size * shape.dtype.itemsize for shape in shapes)))
 
 
 def _whole(

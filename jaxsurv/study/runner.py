@@ -69,7 +69,7 @@ def run(
     scheduler : str or Dask cluster, optional
         Run on this Dask cluster.
     batch_size : int, optional
-        The most replicates that one device computes at once; 100 over all devices by default.
+        The most replicates that one device computes at once; by default its share of a chunk.
         Fewer are taken if memory or a CPU's cache asks for it.
     chunk_size : int, optional
         The replicates in one task and one file; by default the estimator's choice.
@@ -85,10 +85,12 @@ def run(
     plan = make_plan(read(config), designs or {}, estimators or {})
     chosen = plan.choose(_as_list(cells), _as_list(methods))
     count = int(replicates or plan.config.replicates)
-    batcher = Batcher(uuid.uuid4().hex, batch_size)
+    name = uuid.uuid4().hex
 
     def tasks(series: Series, gaps: list[range]) -> Iterator[Task]:
         size = chunk_size or series.estimator.chunk_size()
+        _check_count("chunk_size", size, MAX_CHUNK)
+        batcher = Batcher(name, batch_size, size)
         for gap in gaps:
             for first in range(0, len(gap), size):
                 yield Task(series, plan.config.seed, gap[first : first + size], batcher)
@@ -142,7 +144,7 @@ def _warn_of_failures(fits: Sequence[tuple[Series, Fits]]) -> None:
     series, most, among = max(counts, key=lambda count: count[1])
     if most:
         warnings.warn(
-            f"{sum(count[1] for count in counts)} fits failed, most of them for the method "
+            f"{sum(count[1] for count in counts)} fits failed; the worst case is the method "
             f"{series.method!r} in the cell {series.cell!r} ({most} of {among}). The summary "
             "counts them as `failed`; its other statistics are of the successful fits.",
             ConvergenceWarning,

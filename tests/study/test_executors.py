@@ -1,5 +1,6 @@
 import os
 import signal
+import socket
 import subprocess
 import sys
 import time
@@ -106,3 +107,13 @@ assert len(sizes) >= 2 and set(sizes) == {{4}}
     spread, single = pd.read_csv(tmp_path / "estimates.csv"), run(keys).estimates()
     columns = ["estimate", "se"]
     pd.testing.assert_frame_equal(spread[columns], single[columns], rtol=1e-9, atol=0)
+
+
+def test_a_scheduler_that_is_not_there_gets_one_message():
+    dask = pytest.importorskip("dask")
+    with pytest.raises(ValueError, match="must be an address such as"):
+        run(config(), scheduler="foo://")
+    with socket.socket() as silent, dask.config.set({"distributed.comm.timeouts.connect": "0.2s"}):
+        silent.bind(("127.0.0.1", 0))
+        with pytest.raises(ValueError, match="cannot reach the Dask scheduler"):
+            run(config(), scheduler=f"tcp://127.0.0.1:{silent.getsockname()[1]}")

@@ -1,4 +1,5 @@
 import hashlib
+import tracemalloc
 
 import jax
 import numpy as np
@@ -59,6 +60,17 @@ def test_methods_in_worker_processes_get_the_same_data_and_keys():
     by_method = found.estimates().pivot(index="replicate", columns="method")
     for column in ("estimate", "se"):
         np.testing.assert_array_equal(by_method[column]["host"], by_method[column]["first"])
+
+
+def test_large_data_sets_are_not_all_held_at_once():
+    tracemalloc.start()
+    try:
+        fits = run(config(grid={"n": 1_000_000}, replicates=50, methods=FIRST)).estimates()
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert fits.estimate.nunique() == 50
+    assert 8e6 < peak < 50 * 8e6 / 2
 
 
 def test_failed_fits_are_kept_counted_and_warned_of():
