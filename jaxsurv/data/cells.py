@@ -28,8 +28,8 @@ def convert(table: pd.DataFrame, separator: str) -> pd.DataFrame:
             numeric[name] = known
 
     marks = {name: _decimal_marks(cells) for name, cells in numeric.items()}
-    # Semicolons come from the countries that write a decimal comma.
-    in_file = set().union(*marks.values()) or {"," if separator == ";" else "."}
+    # Without evidence a point is decimal, unless semicolons hint at a country where it is not.
+    in_file = set().union(*marks.values()) or (set() if separator == ";" else {"."})
     for name, cells in numeric.items():
         decimal = marks[name] or in_file
         _refuse_ambiguous(cells, decimal)

@@ -37,7 +37,7 @@ def check_rank(x: NDArray[np.float64], names: tuple[str, ...]) -> None:
     z /= norm[:, None]
     # A column far from 0 has lost digits, which can hide that it is a combination.
     tolerance = TOLERANCE + np.cumsum(ROUNDING * np.sqrt(n) / norm)
-    r = np.linalg.qr(z.T, mode="r")
+    r = np.asarray(np.linalg.qr(z.T, mode="r"))
     for j in np.flatnonzero(np.abs(np.diag(r)) <= tolerance):
         share = np.abs(np.linalg.solve(r[:j, :j], r[:j, j]))
         others = [names[k] for k in np.flatnonzero(share > 1e-4 * share.max(initial=0))]

@@ -61,7 +61,11 @@ def is_missing(values: pd.Series) -> NDArray[np.bool_]:
     """Where a column is NaN, None, NA or blank text."""
     missing = values.isna().to_numpy()
     if values.dtype.kind in "OU":
-        blanks = [v for v in values.unique().tolist() if isinstance(v, str) and not v.strip()]
+        try:
+            distinct = values.unique().tolist()
+        except TypeError as error:
+            raise _mixed_error(values, error) from None
+        blanks = [v for v in distinct if isinstance(v, str) and not v.strip()]
         if blanks:
             return missing | values.isin(blanks).to_numpy()
     return missing
@@ -93,13 +97,15 @@ def categorical(values: pd.Series) -> pd.Categorical:
     try:
         codes, present = pd.factorize(values, sort=True)
     except TypeError as error:
-        raise DataError(
-            f"{values.name!r} holds neither numbers nor text ({error}). Give it one type."
-        ) from None
+        raise _mixed_error(values, error) from None
     # A missing value turns a column of integers into floats; that must not rename its terms.
     levels = [int(v) if isinstance(v, float) and v.is_integer() else v for v in present.tolist()]
     ordered = getattr(values.dtype, "ordered", False)
     return pd.Categorical.from_codes(codes, pd.Index(levels), ordered=ordered)
+
+
+def _mixed_error(values: pd.Series, error: TypeError) -> DataError:
+    return DataError(f"{values.name!r} holds neither numbers nor text ({error}). Give it one type.")
 
 
 def numbers(values: pd.Series, name: str) -> NDArray[np.float64]:
@@ -150,11 +156,11 @@ def check_text(values: pd.Series, coded: pd.Categorical) -> None:
 
 
 def number_ids(ids: pd.Series) -> tuple[NDArray[np.intp], pd.Index]:
-    """Number complete ids from 0 in their sorted order; return the numbers and the ids by number."""
+    """Number complete ids from 0 in sorted order. Returns the numbers, and the ids by number."""
     if isinstance(ids.dtype, pd.CategoricalDtype):
         ids = ids.astype(ids.cat.categories.dtype)
     if ids.dtype.kind == "f":
-        digits = np.finfo(getattr(ids.dtype, "numpy_dtype", ids.dtype)).nmant  # type: ignore[arg-type]
+        digits = np.finfo(ids.to_numpy().dtype).nmant
         refuse(
             np.abs(ids.to_numpy(np.float64)) >= 2.0 ** (digits + 1),
             ids.index,

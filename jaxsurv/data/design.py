@@ -66,7 +66,7 @@ def build_design(
         if factor in arrays and infer_dtype(arrays[factor]) in columns.DATES:
             raise columns.dates_error(names.restore(factor))
 
-    spec = ModelSpec(formula=formula.terms, output="numpy", na_action="ignore")  # type: ignore[arg-type]
+    spec = ModelSpec(formula=formula.terms, output="numpy", na_action="ignore")
     x, spec = _evaluate(spec, arrays, index, names)
     terms = {
         names.restore(str(part.term)): tuple(map(names.restore, part.columns))
@@ -126,7 +126,7 @@ def _as_in_fit(values: pd.Series, dtype: Any) -> Any:
     )
     if isinstance(dtype, pd.CategoricalDtype):
         _refuse_unseen(values, dtype.categories)
-        codes = dtype.categories.astype(object).get_indexer(values.astype(object))
+        codes = dtype.categories.astype(object).get_indexer(pd.Index(values, dtype=object))
         return pd.Categorical.from_codes(codes, dtype=dtype)
     if dtype.kind == "b":
         _refuse_unseen(values, pd.Index([False, True]))

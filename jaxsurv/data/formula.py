@@ -123,7 +123,7 @@ def _terms(right: str) -> formulaic.SimpleFormula:
 
 
 def evaluation_error(error: Exception, names: Names, code: str) -> DataError:
-    """The error for a piece of a formula that raised, with advice on operators that R reads otherwise."""
+    """The error for code that raised, with advice on the operators that differ from R's."""
     advice = "Inside a call, a formula is Python code."
     if "^" in code:
         advice += " Write ** for a power."

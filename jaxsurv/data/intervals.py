@@ -34,11 +34,8 @@ class Intervals:
 def order_intervals(
     response: Response, subject: NDArray[np.intp], ids: pd.Index, *, lengths: bool
 ) -> Intervals:
-    """Sort and check intervals. The times are stops or, if `lengths`, lengths in the rows' order."""
-    if lengths:
-        order = np.argsort(subject, kind="stable")
-    else:
-        order = _time_order(response, subject)
+    """Sort and check intervals. Times are stops or, if `lengths`, lengths in the rows' order."""
+    order = np.argsort(subject if lengths else _time_key(response, subject), kind="stable")
     subject, time, event = subject[order], response.time[order], response.event[order]
     first = np.append(True, subject[1:] != subject[:-1])
     last = np.roll(first, -1)
@@ -65,7 +62,7 @@ def order_intervals(
     return intervals
 
 
-def _time_order(response: Response, subject: NDArray[np.intp]) -> NDArray[np.intp]:
+def _time_key(response: Response, subject: NDArray[np.intp]) -> NDArray[np.intp]:
     # Ties are merged first, so that rounding cannot put a closing row before its event.
     rank = np.unique(merge_ties(response.time), return_inverse=True)[1]
-    return np.argsort((subject * len(rank) + rank) * 2 + ~response.event, kind="stable")
+    return (subject * len(rank) + rank) * 2 + ~response.event

@@ -97,8 +97,10 @@ def _rows(
     event: NDArray[np.bool_],
     cluster: str | None,
 ) -> Rows:
+    code, notes = formula.response["event"], selection.notes
+    if event.all() and "!=" in code:  # as a misspelt level would give
+        notes += (f"No row is censored: {formula.names.restore(code)} is true in all of them.",)
     if not event.any():
-        code = formula.response["event"]
         held = [
             f"{name!r} holds {listing(selection.of(data[name]).unique())}."
             for name in formula.names.read_by(code)
@@ -106,7 +108,7 @@ def _rows(
         problem = (
             f"There are no events: {formula.names.restore(code)!r} is false in every row used."
         )
-        raise DataError(" ".join([problem, *held, *selection.notes, "Check the event's coding."]))
+        raise DataError(" ".join([problem, *held, *notes, "Check the event's coding."]))
     index = data.index[selection.position]
     x, design = build_design(
         formula, variables(formula, data, selection, formula.covariates), index
@@ -125,7 +127,7 @@ def _rows(
         design=design,
         n_input=len(data),
         n_dropped=selection.n_dropped,
-        notes=selection.notes,
+        notes=notes,
     )
 
 
