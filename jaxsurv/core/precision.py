@@ -14,7 +14,7 @@ def working_dtype(dtype: DTypeLike | None) -> np.dtype:
     chosen = np.dtype(np.float64 if dtype is None else dtype)
     if chosen not in (np.float32, np.float64):
         raise ValueError(f"dtype must be float64 or float32, not {chosen}")
-    if chosen == np.float64 and not jax.config.jax_enable_x64:
+    if chosen == np.float64 and not jax.enable_x64.value:
         raise RuntimeError(
             "jaxsurv.core computes in float64, but JAX's 64-bit mode is off. Make your arrays and "
             "call this inside `with jax.enable_x64(True):`, or pass dtype='float32'."

@@ -34,7 +34,7 @@ class SolveAgain:
     solver: Solver
 
     def __call__(self, problem: Problem, root: Root, weight: Array, target: Array) -> Array:
-        se = jnp.sqrt(jnp.diag(root.sandwich.cov))
+        se = root.sandwich.se
 
         def evaluate(coef: Array) -> Local:
             score = problem.equation(coef, problem.data, weight)
@@ -108,12 +108,14 @@ def _perturb(
 def _draw(
     problem: Problem, root: Root, key: Array, numbers: Array, refit: Refit, variance: str, most: int
 ) -> Array:
+    at_root = problem.score(root.coef).value  # not 0 where the root is that of a step function
+
     def one(number: Array) -> Array:
         weight, target = _perturb(problem, root, key, number, variance)
         if variance != "score-bootstrap":
             return refit(problem, root, weight, target)
         value = problem.equation(root.coef, problem.data, weight).value
-        return root.coef - jnp.linalg.inv(root.sandwich.slope) @ value
+        return root.coef - root.sandwich.bread @ (value - at_root)
 
     return jnp.where(root.converged, map_in_chunks(one, numbers, most), jnp.nan)
 

@@ -1,38 +1,46 @@
-"""Derivatives of a solution by the implicit function theorem, not through its iterations."""
+"""Derivatives of a solution by the implicit function theorem, not through its iterations.
+
+``lax.custom_root`` does the same, but traces its derivative whether or not anyone asks for it.
+That slows every first fit, and fails for an equation that has no derivative.
+"""
 
 from collections.abc import Callable
+from functools import partial
+from itertools import compress
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+
+from jaxsurv.numerics.inverse import inverse
 
 T = TypeVar("T")
 
 
-def implicit_root(
-    function: Callable[[Array], Array], start: Array, solve: Callable[[Array], tuple[Array, T]]
-) -> tuple[Array, T]:
-    """Return ``solve(start)``, a root of `function` and a report.
+def without_derivatives(function: Callable[[], T]) -> T:
+    """Call `function`, holding all that it closes over constant."""
+    pure, closure = _hoist(function)
+    return pure(lax.stop_gradient(closure))
 
-    The root has derivatives of any order in whatever `function` closes over; the report has none.
-    """
-    dtypes: Any = None
 
-    # custom_root cannot differentiate around integers or flags, so they travel as floats.
-    def solve_in_floats(_: Any, x: Array) -> tuple[Array, Any]:
-        nonlocal dtypes
-        root, report = solve(x)
-        dtypes = jax.tree.map(lambda leaf: leaf.dtype, report)
-        return root, jax.tree.map(lambda leaf: leaf.astype(root.dtype), report)
+def implicit_root(function: Callable[[Array], Array], root: Array) -> Array:
+    """Return `root`, at which `function` is 0, with derivatives in what that closes over."""
+    pure, closure = _hoist(function, root)
 
-    def solve_linear(linear: Callable[[Array], Array], y: Array) -> Array:
-        return jnp.linalg.solve(jax.jacfwd(linear)(jnp.zeros_like(y)), y)
+    @jax.custom_jvp
+    def attach(closure: list, root: Array) -> Array:
+        return root
 
-    root, report = lax.custom_root(
-        function, lax.stop_gradient(start), solve_in_floats, solve_linear, has_aux=True
-    )
-    return root, jax.tree.map(lambda leaf, dtype: leaf.astype(dtype), report, dtypes)
+    @partial(attach.defjvp, symbolic_zeros=True)
+    def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+        closure, root = primals[0], attach(*primals)  # so that higher derivatives see it move
+        slope = jax.jacfwd(pure, argnums=1)(closure, root)
+        _, push = sparse_jvp(lambda closure: pure(closure, root), primals[:1], tangents[:1])
+        return root, -inverse(slope) @ push
+
+    return attach(closure, root)
 
 
 def already_computed(function: Callable[[], T], value: T) -> T:
@@ -40,6 +48,46 @@ def already_computed(function: Callable[[], T], value: T) -> T:
 
     This saves computing, and compiling, what a solver's last step has left behind.
     """
-    return lax.custom_root(
-        lambda x: jax.tree.map(jnp.subtract, x, function()), value, lambda _, x: x, lambda _, y: y
-    )
+    pure, closure = _hoist(function)
+
+    @jax.custom_jvp
+    def attach(closure: list, value: T) -> T:
+        return value
+
+    @partial(attach.defjvp, symbolic_zeros=True)
+    def _(primals: tuple, tangents: tuple) -> tuple[T, T]:
+        return attach(*primals), sparse_jvp(pure, primals[:1], tangents[:1])[1]
+
+    return attach(closure, value)
+
+
+def moving(tangents: Any) -> list[bool]:
+    """For each leaf of a derivative rule's tangents, whether it may differ from 0."""
+    return [not isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(tangents)]
+
+
+def sparse_jvp(function: Callable[..., T], primals: tuple, tangents: tuple) -> tuple[T, T]:
+    """``jax.jvp``, spending nothing on the tangents that are symbolic zeros."""
+    moves, (leaves, tree) = moving(tangents), jax.tree.flatten(primals)
+
+    def of_moving(*values: Array) -> T:
+        fresh = iter(values)
+        mixed = [next(fresh) if move else leaf for leaf, move in zip(leaves, moves, strict=True)]
+        return function(*jax.tree.unflatten(tree, mixed))
+
+    changes = compress(jax.tree.leaves(tangents), moves)
+    return jax.jvp(of_moving, list(compress(leaves, moves)), list(changes))
+
+
+def _hoist(function: Callable[..., Any], *example: Array) -> tuple[Callable[..., Any], list]:
+    """Make the arrays that `function` closes over its first argument.
+
+    ``jax.closure_convert`` leaves traced integers behind, and a derivative rule outlives them.
+    """
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*example)
+    program, tree = closed.jaxpr, jax.tree.structure(shapes)
+
+    def pure(closure: list, *arguments: Array) -> Any:
+        return jax.tree.unflatten(tree, jaxpr_as_fun(ClosedJaxpr(program, closure))(*arguments))
+
+    return pure, list(closed.consts)

@@ -32,7 +32,7 @@ def row_sums(kernel: Callable[[PyTree, PyTree], tuple[PyTree, PyTree]], rows: Py
     blocks = jax.tree.map(split, rows)
 
     def block(index: Array | int) -> PyTree:
-        return jax.tree.map(lambda array: array[index], blocks)
+        return jax.tree.map(lambda array: _at(array, index), blocks)
 
     kernel = jax.jit(kernel)  # traced once for its shapes and its use
     shapes = jax.eval_shape(kernel, block(0), block(0))
@@ -44,16 +44,25 @@ def row_sums(kernel: Callable[[PyTree, PyTree], tuple[PyTree, PyTree]], rows: Py
         return lax.cond(i <= j, kernel, lambda a, b: nothing, block(i), block(j))
 
     def add_tile(index: Array, totals: PyTree) -> PyTree:
-        i, j = index // count, index % count
+        i, j = lax.div(index, count), lax.rem(index, count)
         share = jnp.where(i == j, 0.5, 1.0)  # a diagonal tile holds its pairs twice
         return jax.tree.map(
-            lambda total, for_a, for_b: total.at[i].add(share * for_a).at[j].add(share * for_b),
+            lambda total, for_a, for_b: _add(_add(total, i, share * for_a), j, share * for_b),
             totals,
             *evaluate(i, j),
         )
 
     empty = jax.tree.map(lambda s: jnp.zeros((count, *s.shape), s.dtype), shapes[0])
     return jax.tree.map(join, lax.fori_loop(0, count * count, add_tile, empty))
+
+
+def _at(array: Array, index: Array | int) -> Array:
+    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+
+
+def _add(array: Array, index: Array, addend: Array) -> Array:
+    total = _at(array, index) + addend
+    return lax.dynamic_update_index_in_dim(array, total, index, 0, allow_negative_indices=False)
 
 
 def pair_sum(

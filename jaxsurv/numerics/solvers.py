@@ -14,6 +14,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsurv.numerics.inverse import inverse
+
 
 class Local(NamedTuple):
     """What a solver needs to know of a problem at one point."""
@@ -57,31 +59,32 @@ class Newton:
 
         class State(NamedTuple):
             best: Solution
-            step: Array
+            gain: Array
             length: Array
 
         def unfinished(state: State) -> Array:
-            possible = jnp.isfinite(state.step).all() & (state.length > 1e-20)
+            possible = jnp.isfinite(state.gain).all() & (state.length > 1e-20)
             return ~state.best.converged & (state.best.steps < self.max_steps) & possible
 
         # The start is the first trial, so the problem is compiled only once.
         def try_step(state: State) -> State:
-            best, step, length = state
+            best, gain, length = state
+            step = gain @ best.local.value
             trial = best.x - length * step
             local = evaluate(trial)
-            next_step, converged = _newton_step(trial, local, self.tolerance)
-            better = _is_progress(best.local, step, local) & jnp.isfinite(next_step).all()
+            next_gain, converged = _newton(trial, local, self.tolerance)
+            better = _is_progress(best.local, gain, local) & jnp.isfinite(next_gain).all()
             steps = best.steps + 1
-            accepted = State(Solution(trial, converged, steps, local), next_step, first.length)
-            rejected = State(best._replace(steps=steps), step, length / 4)
+            accepted = State(Solution(trial, converged, steps, local), next_gain, first.length)
+            rejected = State(best._replace(steps=steps), gain, length / 4)
             return _select((best.steps == 0) | better, accepted, rejected)
 
         evaluate = jax.jit(evaluate)
         blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(evaluate, start))
         unsolved = Solution(start, jnp.array(False), jnp.int32(0), blank)
-        first = State(unsolved, jnp.zeros_like(start), jnp.ones((), start.dtype))
-        best, step, _ = lax.while_loop(unfinished, try_step, first)
-        return best._replace(x=jnp.where(best.converged, best.x - step, best.x))
+        first = State(unsolved, blank.slope, jnp.ones((), start.dtype))
+        best, gain, _ = lax.while_loop(unfinished, try_step, first)
+        return _close(best, gain)
 
 
 @dataclass(frozen=True)
@@ -109,13 +112,14 @@ class Optax:
         optimiser = optax.with_extra_args_support(self.optimiser)
         evaluate = jax.jit(evaluate)
         first = evaluate(start)
+        first_gain = inverse(first.slope)
 
         def loss_and_gradient(local: Local) -> tuple[Array, Array]:
             if local.loss is not None:
                 return local.loss, local.value
             # Dividing by the first slope puts the equations on the scale of the parameters.
-            distance = jnp.linalg.solve(first.slope, local.value)
-            return distance @ distance / 2, distance @ jnp.linalg.solve(first.slope, local.slope)
+            distance = first_gain @ local.value
+            return distance @ distance / 2, distance @ first_gain @ local.slope
 
         @jax.custom_jvp
         def objective(x: Array) -> Array:
@@ -127,7 +131,7 @@ class Optax:
             return loss, gradient @ tangents[0]
 
         def visit(x: Array, steps: Array, local: Local) -> Solution:
-            return Solution(x, _newton_step(x, local, self.tolerance)[1], steps, local)
+            return Solution(x, _newton(x, local, self.tolerance)[1], steps, local)
 
         def unfinished(state: tuple[Solution, Any]) -> Array:
             now = state[0]
@@ -145,8 +149,7 @@ class Optax:
 
         state = visit(start, jnp.int32(1), first), optimiser.init(start)
         last, _ = lax.while_loop(unfinished, update, state)
-        step, _ = _newton_step(last.x, last.local, self.tolerance)
-        return last._replace(x=jnp.where(last.converged, last.x - step, last.x))
+        return _close(last, _newton(last.x, last.local, self.tolerance)[0])
 
 
 Solver = Newton | Optax
@@ -181,32 +184,37 @@ def attainable(tolerance: float, like: Array) -> float:
     return max(tolerance, 1e4 * float(jnp.finfo(like.dtype).eps))
 
 
-def _newton_step(x: Array, local: Local, tolerance: float) -> tuple[Array, Array]:
-    """The step to subtract from `x`, and whether it is small enough to stop."""
+def _newton(x: Array, local: Local, tolerance: float) -> tuple[Array, Array]:
+    """The gain, which turns the value into the step to subtract; and whether to stop."""
+    eps = jnp.finfo(x.dtype).eps
     if local.loss is None:
-        step, proper = jnp.linalg.solve(local.slope, local.value), jnp.array(True)
+        gain, proper = inverse(local.slope), True
     else:
         # With negative curvatures turned positive, the step descends where the loss is not convex.
         diagonal = jnp.abs(jnp.diag(local.slope))
-        unit = jnp.where(diagonal > 0, diagonal, 1) ** -0.5
-        curvature, axes = jnp.linalg.eigh(local.slope * jnp.outer(unit, unit))
-        least = 10 * jnp.finfo(x.dtype).eps
-        along_axes = (unit * local.value) @ axes / jnp.maximum(jnp.abs(curvature), least)
-        step, proper = unit * (axes @ along_axes), curvature[0] > least
-    rounding = 4 * jnp.finfo(x.dtype).eps * jnp.abs(x)
-    small = jnp.abs(step) <= attainable(tolerance, x) * local.scale + rounding
-    return step, proper & small.all() & jnp.isfinite(local.scale).all()
+        unit = lax.rsqrt(jnp.where(diagonal > 0, diagonal, 1))[:, None]
+        axes, curvature = lax.linalg.eigh(unit * local.slope * unit.T)
+        axes *= unit * lax.rsqrt(jnp.maximum(jnp.abs(curvature), 10 * eps))[None, :]
+        gain, proper = axes @ axes.T, curvature > 10 * eps
+    allowed = attainable(tolerance, x) * local.scale + 4 * eps * jnp.abs(x)
+    small = (jnp.abs(gain @ local.value) <= allowed) & jnp.isfinite(allowed)
+    # A value that is NaN spoils the gain, which ends the search.
+    return gain + 0 * local.value[None, :], (proper & small).all()
 
 
-def _is_progress(old: Local, step: Array, new: Local) -> Array:
+def _close(last: Solution, gain: Array) -> Solution:
+    return last._replace(x=jnp.where(last.converged, last.x - gain @ last.local.value, last.x))
+
+
+def _is_progress(old: Local, gain: Array, new: Local) -> Array:
     """Whether the loss fell or, without one, the Newton step under the old slope got shorter."""
     scale = jnp.where(old.scale > 0, old.scale, 1)
-    size = jnp.linalg.norm(step / scale)
-    shorter = jnp.linalg.norm(jnp.linalg.solve(old.slope, new.value) / scale) < size
+    steps = jnp.stack([old.value, new.value]) @ gain.T / scale[None, :]
+    before, after = (steps**2).sum(axis=1)
     if old.loss is None or new.loss is None:
-        return shorter
+        return after < before
     # Close to the minimum, rounding hides the change in the loss.
-    return (new.loss < old.loss) | (shorter & (size < 0.1))
+    return (new.loss < old.loss) | ((after < before) & (before < 0.01))
 
 
 def _select(condition: Array, chosen: Any, other: Any) -> Any:

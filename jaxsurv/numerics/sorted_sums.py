@@ -36,7 +36,7 @@ def rank(values: Array) -> Ranking:
     size = values.shape[0]
     place = jnp.arange(size, dtype=jnp.int32)
     values = lax.stop_gradient(values)
-    if jax.config.jax_enable_x64:
+    if jax.enable_x64.value:
         # XLA sorts one integer key several times faster than a value with its index.
         index_bits = max(size.bit_length(), 22)
         span = jnp.maximum(jnp.ptp(values), jnp.finfo(values.dtype).tiny)

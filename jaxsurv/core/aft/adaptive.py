@@ -14,7 +14,8 @@ from jax import Array, lax
 from jaxsurv.core.aft.kernel import Smoothing
 from jaxsurv.core.equation import Problem
 from jaxsurv.core.root import Root, Sandwich, differentiable, linearise
-from jaxsurv.numerics.implicit import implicit_root
+from jaxsurv.numerics.implicit import implicit_root, without_derivatives
+from jaxsurv.numerics.inverse import inverse
 from jaxsurv.numerics.solvers import Newton, Solver, attainable
 
 MAX_ROUNDS = 200
@@ -50,16 +51,10 @@ def find_adaptive_root(
         local = linearise(smoothed_by(problem, both[place]), both[:p])
         return pack(local.value, both[place] - widen(local.extra.cov))
 
-    def solve(both: Array) -> tuple[Array, Root]:
-        matrix, root = _iterate(
-            smoothed_by(problem, both[place]), both[:p], solver, tolerance, widen
-        )
-        return pack(root.coef, matrix), root
-
-    first = pack(start, problem.data.rows.smoothing.matrix)
-    both, root = implicit_root(conditions, first, solve)
+    matrix, root = without_derivatives(lambda: _iterate(problem, start, solver, tolerance, widen))
+    both = implicit_root(conditions, pack(root.coef, matrix))
     solved = smoothed_by(problem, both[place])
-    return solved, differentiable(root, solved, both[:p])
+    return solved, differentiable(root._replace(coef=both[:p]), solved)
 
 
 class _Round(NamedTuple):
@@ -87,8 +82,8 @@ def _iterate(
         current = smoothed_by(problem, state.matrix)
         coef, solved, steps, local = solver.solve(lambda x: linearise(current, x), state.root.coef)
         matrix = widen(local.extra.cov)
-        # Both changes are measured against H in every direction, so a collapse never looks settled.
-        precision = jnp.linalg.inv(state.matrix)
+        # Measured against the covariance in every direction, a collapse never looks settled.
+        precision = inverse(local.extra.cov)
         move, growth = coef - state.root.coef, precision @ (matrix - state.matrix)
         change = jnp.sqrt(
             jnp.abs(move @ precision @ move) + jnp.abs(jnp.trace(growth @ growth)) / 4

@@ -9,13 +9,14 @@ from jax.typing import ArrayLike, DTypeLike
 
 from jaxsurv.core.aft.equation import RankEquation, Repeats
 from jaxsurv.core.aft.g_rho import martingale_terms
+from jaxsurv.core.aft.methods import Exact, LeastSquares
 from jaxsurv.core.aft.options import check_options, rho_of
 from jaxsurv.core.aft.sigma_points import sort_rows
 from jaxsurv.core.aft.smooth import fit_smooth, for_algorithm
 from jaxsurv.core.equation import Problem
 from jaxsurv.core.inference import Estimate, Fit, check_variance, conclude
 from jaxsurv.core.precision import working_dtype
-from jaxsurv.core.resample import RESAMPLING, Progress, SolveAgain, resample
+from jaxsurv.core.resample import RESAMPLING, Progress, Refit, SolveAgain, resample
 from jaxsurv.core.root import Root
 from jaxsurv.core.sample import Sample
 from jaxsurv.numerics.solvers import as_solver
@@ -97,7 +98,10 @@ def fit_aft(
     Estimate
         Its `details` hold the final ``smoothing`` matrix and ``bandwidth``; ``estimable``, false
         where the estimate is infinite; and each term's ``coarseness``, above 1 where times are
-        tied so heavily that their grid is wider than the bandwidth.
+        tied so heavily that their grid is wider than the bandwidth. The exact fit adds its
+        ``loss`` and duality ``gap``, and ``imbalance``, the Newton step that its score leaves, in
+        standard errors. It and least squares add ``cycled``, and ``spread``, the width of that
+        cycle in standard errors. Least squares adds the working ``correlation``.
     """
     dtype = working_dtype(dtype)
     kind = (
@@ -113,7 +117,12 @@ def fit_aft(
     problem, root, basis, details = fit_smooth(
         sample, matrix, repeats, kind, equation, solver, dtype
     )
-    refit = SolveAgain(solver)
+    refit: Refit = SolveAgain(solver)
+    if method != "smooth":
+        exchangeable = working_correlation == "exchangeable"
+        refit = Exact(equation.rho) if method == "exact" else LeastSquares(exchangeable)
+        root, more = refit.find_root(problem, root)
+        details = details | more
     if variance == "martingale":
         root = _with_martingale_terms(problem, root)
     draws = None

@@ -73,7 +73,8 @@ def _score(later: Sums, earlier: Sums, event: Array, x: Array, w: Array, rho: fl
     terms = (w * event * psi)[:, None] * (x - mean)
     value = terms.sum(axis=0)
 
-    by_jump, slope = jnp.zeros_like(x), 0.0  # the derivative of U in the log of each hazard jump
+    by_jump = jnp.zeros_like(x)  # the derivative of U in the log of each hazard jump
+    slope = jnp.zeros((), x.dtype)
     if rho:
         earlier_terms, density_terms = earlier(terms)
         by_jump = rho * jump[:, None] * (earlier_terms - value[None, :])

@@ -14,19 +14,18 @@ Brown and Wang (2007), Statistics in Medicine 26, 828-836; for clusters, Johnson
 """
 
 from functools import partial
-from itertools import compress
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.custom_derivatives import SymbolicZero
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxsurv.core.aft.kernel import Smoothed, Smoothing, compare, points
 from jaxsurv.core.equation import Score
 from jaxsurv.core.precision import working_dtype
 from jaxsurv.core.sample import Sample, centre, complete
+from jaxsurv.numerics.implicit import moving, sparse_jvp
 from jaxsurv.numerics.pair_tiles import row_sums
 from jaxsurv.numerics.sorted_sums import Ranking
 
@@ -82,7 +81,7 @@ def gehan_loss(
         )
     h = jnp.asarray(0 if bandwidth is None else bandwidth, dtype)
     data = Smoothed(centre(log_time, weight), event, centre(x, weight), Smoothing(matrix, h))
-    return pair_score(beta, data, weight).loss
+    return cast(Array, pair_score(beta, data, weight).loss)
 
 
 def _pair_score(beta: Array, data: Smoothed, weight: Array) -> Score:
@@ -117,18 +116,8 @@ pair_score = jax.custom_jvp(_pair_score)
 @partial(pair_score.defjvp, symbolic_zeros=True)
 def _pair_score_jvp(primals: tuple, tangents: tuple) -> tuple[Score, Score]:
     """When `beta` alone moves, the pass holds the derivatives of the loss and the score."""
-    moving = [not isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(tangents)]
-    leaves, tree = jax.tree.flatten(primals)
-
-    def of_moving(*values: Any) -> Score:
-        fresh = iter(values)
-        mixed = [next(fresh) if moves else leaf for leaf, moves in zip(leaves, moving, strict=True)]
-        return _pair_score(*tree.unflatten(mixed))
-
-    score, change = jax.jvp(
-        of_moving, list(compress(leaves, moving)), list(compress(jax.tree.leaves(tangents), moving))
-    )
-    if any(moving[1:]):
+    score, change = sparse_jvp(_pair_score, primals, tangents)
+    if any(moving(tangents[1:])):
         return score, change
     score = pair_score(*primals)
     return score, change._replace(loss=score.value @ tangents[0], value=score.slope @ tangents[0])

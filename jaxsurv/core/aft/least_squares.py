@@ -8,7 +8,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsurv.core.aft.kaplan_meier import product_limit, rank_residuals
-from jaxsurv.core.sample import Sample
+from jaxsurv.core.aft.sigma_points import sigma_offsets, slope_between
+from jaxsurv.core.root import Sandwich
+from jaxsurv.core.sample import Sample, weights_and_clusters
+from jaxsurv.numerics.inverse import inverse
 
 # Iterates are the same if their fitted values differ by less than this, in residual SDs.
 _TOLERANCE = 1e-6
@@ -60,21 +63,8 @@ def solve_least_squares(
     Jin, Lin and Ying (2006), Biometrika 93, 147-161.
     Chiou, Kang, Kim and Yan (2014), Lifetime Data Analysis 20, 599-618.
     """
-    size = len(sample.log_time)
-    weight = jnp.ones(size) if sample.weight is None else sample.weight
-    weight = weight / weight.sum()
-    cluster = jnp.arange(size) if sample.cluster is None else sample.cluster
-    x = sample.x - (weight @ sample.x)[None, :]
-    regression = _Regression.of(x, weight, cluster)
-
-    def imputed(coef: Array) -> Array:
-        residual = impute_residuals(sample.log_time - x @ coef, sample.event, weight)
-        return residual - weight @ residual
-
-    def correlation(residual: Array) -> Array:
-        return regression.correlation(residual) if exchangeable else jnp.zeros(())
-
-    x_cov = regression.gram[1:, 1:]
+    regression = _Regression.of(sample)
+    weight, imputed, x_cov = regression.weight, regression.imputed, regression.gram[1:, 1:]
     # The floor lets a perfect fit converge, whose residuals are all rounding.
     y_var = weight @ (sample.log_time - weight @ sample.log_time) ** 2
     tolerance_sq = _TOLERANCE**2 * (weight @ imputed(start) ** 2 + 1e-12 * y_var)
@@ -82,9 +72,7 @@ def solve_least_squares(
 
     def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         path, count, _ = state
-        residual = imputed(path[count])
-        shared = correlation(residual) if exchangeable else None
-        coef = path[count] + regression.slopes(residual, shared)
+        coef = path[count] + regression.step(path[count], exchangeable)
         apart = path - coef[None, :]
         seen = (index <= count) & (((apart @ x_cov) * apart).sum(axis=1) <= tolerance_sq)
         period = jnp.where(seen.any(), count + 1 - jnp.where(seen, index, 0).max(), 0)
@@ -106,7 +94,28 @@ def solve_least_squares(
     coef = path.mean(axis=0, where=in_cycle)
     highest = path.max(axis=0, where=in_cycle, initial=-jnp.inf)
     spread = highest - path.min(axis=0, where=in_cycle, initial=jnp.inf)
-    return LeastSquaresSolution(coef, period > 0, count, period, spread, correlation(imputed(coef)))
+    correlation = regression.correlation(imputed(coef)) if exchangeable else jnp.zeros(())
+    return LeastSquaresSolution(coef, period > 0, count, period, spread, correlation)
+
+
+def least_squares_sandwich(
+    sample: Sample, coef: Array, smoothing: Array, exchangeable: bool
+) -> Sandwich:
+    """The sandwich of the equation that sets the iteration's step to 0.
+
+    The step is smooth in the weights but not in the coefficients, so its slope is taken between
+    the sigma points of `smoothing`.
+    """
+    weight, cluster = sample.weight, sample.cluster
+    assert weight is not None
+
+    def step(coef: Array, multiplier: Array) -> Array:
+        weighted = sample._replace(weight=weight * multiplier[cluster])
+        return _Regression.of(weighted).step(coef, exchangeable)
+
+    ones, offsets = jnp.ones_like(weight), sigma_offsets(smoothing)
+    slope = slope_between(offsets, lax.map(lambda offset: step(coef + offset, ones), offsets))
+    return Sandwich(inverse(slope), jax.jacrev(step, argnums=1)(coef, ones).T)
 
 
 def impute_residuals(residual: Array, event: Array, weight: Array) -> Array:
@@ -127,6 +136,8 @@ def impute_residuals(residual: Array, event: Array, weight: Array) -> Array:
 class _Regression(NamedTuple):
     """Generalised least squares on a fixed design, with weights that add up to 1."""
 
+    sample: Sample  # with centred covariates
+    weight: Array  # (m,)
     root: Array  # (m,) square roots of the weights
     design: Array  # (m, 1 + p) ones and covariates, times those roots
     gram: Array  # (1 + p, 1 + p)
@@ -135,12 +146,29 @@ class _Regression(NamedTuple):
     cluster_design: Array  # (m, 1 + p) the design summed in each cluster
 
     @classmethod
-    def of(cls, x: Array, weight: Array, cluster: Array) -> "_Regression":
-        root = jnp.sqrt(weight)
+    def of(cls, sample: Sample) -> "_Regression":
+        weight, cluster = weights_and_clusters(
+            len(sample.x), sample.weight, sample.cluster, sample.x.dtype
+        )
+        weight /= weight.sum()
+        x = sample.x - (weight @ sample.x)[None, :]
+        root = jnp.sqrt(jnp.where(weight == 0, 1, weight)) * (weight != 0)  # a finite derivative
         design = jnp.column_stack([root, root[:, None] * x])
         size = jax.ops.segment_sum(jnp.sign(weight), cluster, len(x))
         sums = jax.ops.segment_sum(design, cluster, len(x))
-        return cls(root, design, design.T @ design, cluster, size, sums)
+        centred = sample._replace(x=x)
+        return cls(centred, weight, root, design, design.T @ design, cluster, size, sums)
+
+    def imputed(self, coef: Array) -> Array:
+        """The centred residuals, with the censored ones imputed."""
+        log_time, event, x = self.sample[:3]
+        residual = impute_residuals(log_time - x @ coef, event, self.weight)
+        return residual - self.weight @ residual
+
+    def step(self, coef: Array, exchangeable: bool) -> Array:
+        """How far one iteration moves the coefficients."""
+        residual = self.imputed(coef)
+        return self.slopes(residual, self.correlation(residual) if exchangeable else None)
 
     def correlation(self, residual: Array) -> Array:
         """The mean product of centred residuals within clusters, over their variance."""
@@ -149,7 +177,8 @@ class _Regression(NamedTuple):
         products = (self._sum(scaled) ** 2 - self._sum(scaled**2)).sum()
         pairs = (self._sum(self.root) ** 2 - self._sum(self.root**2)).sum()
         largest = self.cluster_size.max()
-        moment = jnp.where((largest > 1) & (variance > 0), products / (pairs * variance), 0.0)
+        defined = (largest > 1) & (variance > 0)
+        moment = jnp.where(defined, products, 0) / jnp.where(defined, pairs * variance, 1)
         # Unequal clusters can take the moment outside the range of a correlation matrix.
         return jnp.clip(moment, -0.9 / jnp.maximum(largest - 1, 1), 0.99)
 

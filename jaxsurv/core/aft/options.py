@@ -22,7 +22,7 @@ ALLOWED = {
         "rank_weight": ("gehan",),
         "smoothing": ("adaptive",),
         "working_correlation": ("independence", "exchangeable"),
-        "variance": ("multiplier", "bootstrap"),
+        "variance": ("multiplier", "bootstrap", "sandwich"),
     },
 }
 
@@ -51,7 +51,8 @@ def check_options(
             values = ", ".join(map(repr, ALLOWED[method][option])).replace("'matrix'", "a matrix")
             elsewhere = f"; {value!r} goes with method={' or '.join(takers)}" if takers else ""
             raise ValueError(
-                f"with method={method!r}, {option} must be one of {values}, not {value!r}{elsewhere}"
+                f"with method={method!r}, {option} must be one of {values}, "
+                f"not {value!r}{elsewhere}"
             )
     if smoothing == "heller" and algorithm == "sorted":
         raise ValueError(

@@ -21,6 +21,18 @@ from jaxsurv.numerics.sorted_sums import Ranking, rank
 StepScore = Callable[[Ranking, Array, Array, Array, Array], tuple[Any, Array, Array]]
 
 
+def sigma_offsets(matrix: Array) -> Array:
+    """The 2p points with mean 0 and covariance `matrix`; the second half mirrors the first."""
+    reach = len(matrix) ** 0.5 * jnp.linalg.cholesky(matrix).T
+    return jnp.concatenate([reach, -reach])
+
+
+def slope_between(offsets: Array, values: Array) -> Array:
+    """The slope of a function, from its values at opposite sigma points."""
+    p = offsets.shape[1]
+    return lax.linalg.triangular_solve(2 * offsets[:p], values[:p] - values[p:], left_side=True).T
+
+
 def sort_rows(
     beta: Array, data: Smoothed, weight: Array
 ) -> tuple[Ranking, Array, Array, Array, Array]:
@@ -35,20 +47,18 @@ def sort_rows(
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def sorted_score(step_score: StepScore, beta: Array, data: Smoothed, weight: Array) -> Score:
     """Smooth a step function over the sigma points."""
-    p = len(beta)
-    reach = p**0.5 * jnp.linalg.cholesky(data.smoothing.matrix).T
 
-    def add_point(total: Array, offset: Array) -> tuple[Array, tuple[Any, Array]]:
+    def add_point(total: Array, offset: Array) -> tuple[Array, Any]:
         ranking, *rows = sort_rows(beta + offset, data, weight)
         loss, value, influence = step_score(ranking, *rows)
         return total.at[ranking.order].add(influence, unique_indices=True), (loss, value)
 
-    offsets = jnp.concatenate([reach, -reach])
+    offsets = sigma_offsets(data.smoothing.matrix)
     total, (losses, values) = lax.scan(add_point, jnp.zeros_like(data.x), offsets)
-    slope = jnp.linalg.solve(2 * reach, values[:p] - values[p:]).T
+    slope, influence = slope_between(offsets, values), total / len(offsets)
     if losses is None:
-        return Score(None, values.mean(axis=0), slope, total / (2 * p))
-    return Score(losses.mean(), values.mean(axis=0), (slope + slope.T) / 2, total / (2 * p))
+        return Score(None, values.mean(axis=0), slope, influence)
+    return Score(losses.mean(), values.mean(axis=0), (slope + slope.T) / 2, influence)
 
 
 @sorted_score.defjvp

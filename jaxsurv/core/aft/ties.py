@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxsurv.core.aft.standardise import Axes
 from jaxsurv.core.sample import centre
+from jaxsurv.numerics.inverse import inverse
 from jaxsurv.numerics.sorted_sums import rank
 
 # Normal smoothing over half the spacing leaves a ripple of 2·exp(−π²/2) = 1.4% in the slope.
@@ -46,7 +47,7 @@ def typical_difference_squared(x: Array, weight: Array) -> Array:
 
 def conditional_variance(matrix: Array, axes: Axes) -> Array:
     """Under a whitened covariance, each of the user's coefficients' variance given the others."""
-    return 1 / (axes.inverse * jnp.linalg.solve(matrix, axes.inverse)).sum(axis=0)
+    return 1 / (axes.inverse * (inverse(matrix) @ axes.inverse)).sum(axis=0)
 
 
 def with_floor(cov: Array, floor: Array, axes: Axes) -> Array:

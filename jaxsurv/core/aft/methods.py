@@ -1,0 +1,86 @@
+"""The methods that go on from the smoothed estimate: the exact fit, and least squares.
+
+Each finds its own root from the smooth one, and is the `Refit` of its resamples.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsurv.core.aft.least_squares import least_squares_sandwich, solve_least_squares
+from jaxsurv.core.equation import Problem
+from jaxsurv.core.root import Root
+from jaxsurv.core.sample import Sample
+
+
+@dataclass(frozen=True)
+class Exact:
+    """The unsmoothed rank estimate. Its score has no slope, so it keeps the smooth sandwich."""
+
+    rho: float | None
+    on_host: ClassVar[bool] = True
+
+    def find_root(self, problem: Problem, smooth: Root) -> tuple[Root, dict[str, Any]]:
+        """The root, and how exact it is."""
+        if isinstance(smooth.coef, jax.core.Tracer):
+            raise TypeError("method='exact' calls HiGHS, so it cannot run under jit, vmap or grad")
+        problem, smooth = jax.device_get((problem, smooth))
+        found = self._solve(problem, smooth, problem.weight, None)
+        se = np.linalg.norm(smooth.sandwich.influence, axis=0)
+        details = {
+            "loss": found.loss,
+            "gap": found.gap,
+            "cycled": found.cycled,
+            "spread": np.max(found.spread / se),
+            "imbalance": np.max(np.abs(smooth.sandwich.bread @ found.score) / se),
+        }
+        coef, steps = found.coef.astype(smooth.coef.dtype), found.iterations
+        root = smooth._replace(coef=coef, converged=found.converged, iterations=steps)
+        return jax.device_put((root, details))
+
+    def __call__(self, problem: Problem, root: Root, weight: Array, target: Array) -> Any:
+        return self._solve(problem, root, weight, target).coef
+
+    def _solve(self, problem: Problem, near: Root, weight: Array, target: Array | None) -> Any:
+        from jaxsurv.core.aft.exact import solve_exact  # HiGHS and SciPy are slow to import
+
+        start = np.where(near.converged, near.coef, np.nan)
+        return solve_exact(_sample(problem, weight), start, rho=self.rho, target=target)
+
+
+@dataclass(frozen=True)
+class LeastSquares:
+    """The Buckley-James estimate."""
+
+    exchangeable: bool
+
+    @partial(jax.jit, static_argnums=0)
+    def find_root(self, problem: Problem, smooth: Root) -> tuple[Root, dict[str, Any]]:
+        """The root, and the cycle that the iteration ended in."""
+        sample = _sample(problem, problem.weight)
+        start = jnp.where(smooth.converged, smooth.coef, jnp.nan)
+        found = solve_least_squares(sample, start, exchangeable=self.exchangeable)
+        reach = problem.data.rows.smoothing.matrix
+        sandwich = least_squares_sandwich(sample, found.coef, reach, self.exchangeable)
+        details = {
+            "cycled": found.cycle_length > 1,
+            "spread": (found.spread / sandwich.se).max(),
+            "correlation": found.correlation,
+        }
+        root = Root(found.coef, found.converged, found.iterations.astype(jnp.int32), sandwich)
+        return root, lax.stop_gradient(details)
+
+    def __call__(self, problem: Problem, root: Root, weight: Array, target: Array) -> Array:
+        start = jnp.where(problem.is_estimable(weight), root.coef, jnp.nan)
+        found = solve_least_squares(_sample(problem, weight), start, exchangeable=self.exchangeable)
+        return jnp.where(found.converged, found.coef, jnp.nan)
+
+
+def _sample(problem: Problem, weight: Array) -> Sample:
+    rows = problem.data.rows
+    return Sample(rows.log_time, rows.event, rows.x, weight, problem.cluster)
