@@ -1,5 +1,10 @@
 from . import core as core
 from . import datasets as datasets
+from . import study as study
 from .errors import ConvergenceWarning as ConvergenceWarning
 from .errors import DataError as DataError
 from .errors import DataWarning as DataWarning
+from .models.aft.functions import aft as aft
+from .models.aft.functions import gap_aft as gap_aft
+from .models.aft.result import AFTResult as AFTResult
+from .models.result import Result as Result

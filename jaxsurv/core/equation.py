@@ -52,6 +52,12 @@ class Problem:
         """Evaluate the equation."""
         return self.equation(coef, self.data, self.weight)
 
+    def value(self, coef: Array, weight: Array) -> Array:
+        """The estimating function alone under other weights, by a short cut if there is one."""
+        if hasattr(self.equation, "value"):
+            return self.equation.value(coef, self.data, weight)
+        return self.equation(coef, self.data, weight).value
+
     def by_cluster(self, array: Array) -> Array:
         """Sum rows within clusters. The result has `m` rows too: zeros for unused numbers."""
         return jax.ops.segment_sum(array, self.cluster, len(self.cluster))

@@ -168,12 +168,10 @@ def check_variance(
         check_count("chunk_size", chunk_size, least=1)
 
 
-def check_count(name: str, value: Any, least: int) -> None:
+def check_count(name: str, value: Any, least: int, most: int = MAX_RESAMPLES) -> None:
     """Refuse a number of draws that is no whole number in range."""
-    if not isinstance(value, Integral) or not least <= int(value) <= MAX_RESAMPLES:
-        raise ValueError(
-            f"{name} must be a whole number from {least} to {MAX_RESAMPLES:,}, not {value!r}"
-        )
+    if not isinstance(value, Integral) or not least <= int(value) <= most:
+        raise ValueError(f"{name} must be a whole number from {least} to {most:,}, not {value!r}")
 
 
 def check_choice(name: str, value: Any, allowed: Sequence[str]) -> None:

@@ -108,14 +108,13 @@ def _perturb(
 def _draw(
     problem: Problem, root: Root, key: Array, numbers: Array, refit: Refit, variance: str, most: int
 ) -> Array:
-    at_root = problem.score(root.coef).value  # not 0 where the root is that of a step function
+    at_root = problem.value(root.coef, problem.weight)  # not 0 at the root of a step function
 
     def one(number: Array) -> Array:
         weight, target = _perturb(problem, root, key, number, variance)
         if variance != "score-bootstrap":
             return refit(problem, root, weight, target)
-        value = problem.equation(root.coef, problem.data, weight).value
-        return root.coef - root.sandwich.bread @ (value - at_root)
+        return root.coef - root.sandwich.bread @ (problem.value(root.coef, weight) - at_root)
 
     return jnp.where(root.converged, map_in_chunks(one, numbers, most), jnp.nan)
 

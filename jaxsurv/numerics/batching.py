@@ -23,6 +23,8 @@ def map_in_chunks(function: Callable[[Array], Array], values: Array, most: int) 
     function = jax.jit(function)
     size = len(values)
     chunks = -(-size // chunk_size(function, values[0], most=most))
+    if chunks == size:  # a batch of one is slower than none
+        return lax.map(function, values)
     # Chunks of equal size compile once; a remainder would compile again.
     filled = jnp.resize(values, (chunks, -(-size // chunks)))
     results = lax.map(jax.vmap(function), filled)

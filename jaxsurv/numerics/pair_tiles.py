@@ -1,10 +1,12 @@
 """Sums over all pairs of rows, a square tile at a time, in memory linear in the rows."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 PyTree = Any
@@ -29,40 +31,30 @@ def row_sums(kernel: Callable[[PyTree, PyTree], tuple[PyTree, PyTree]], rows: Py
     def join(array: Array) -> Array:
         return jnp.moveaxis(array, 0, -2).reshape(*array.shape[1:-1], count * tile)[..., :size]
 
-    blocks = jax.tree.map(split, rows)
-
-    def block(index: Array | int) -> PyTree:
-        return jax.tree.map(lambda array: _at(array, index), blocks)
-
+    blocks, numbers = jax.tree.map(split, rows), np.arange(count, dtype=np.int32)
+    one = jax.tree.map(lambda array: jax.ShapeDtypeStruct(array.shape[1:], array.dtype), blocks)
     kernel = jax.jit(kernel)  # traced once for its shapes and its use
-    shapes = jax.eval_shape(kernel, block(0), block(0))
-    nothing = jax.tree.map(jnp.zeros_like, shapes)
+    nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(kernel, one, one))
 
-    @jax.checkpoint  # derivatives compute a tile again, where they would store all tiles
-    def evaluate(i: Array, j: Array) -> tuple[PyTree, PyTree]:
+    # Derivatives compute a tile again, where they would store all tiles.
+    @partial(jax.checkpoint, prevent_cse=False)
+    def add_tile(i: Array, a: PyTree, total: PyTree, column: tuple) -> tuple[PyTree, PyTree]:
+        j, b = column
         # The branch also stops XLA from fusing the slicing into the kernel, at twice the cost.
-        return lax.cond(i <= j, kernel, lambda a, b: nothing, block(i), block(j))
+        for_a, for_b = lax.cond(i <= j, kernel, lambda a, b: nothing, a, b)
+        for_b = jax.tree.map(lambda array: array * (i != j), for_b)  # `for_a` has counted these
+        return _add(total, for_a), for_b
 
-    def add_tile(index: Array, totals: PyTree) -> PyTree:
-        i, j = lax.div(index, count), lax.rem(index, count)
-        share = jnp.where(i == j, 0.5, 1.0)  # a diagonal tile holds its pairs twice
-        return jax.tree.map(
-            lambda total, for_a, for_b: _add(_add(total, i, share * for_a), j, share * for_b),
-            totals,
-            *evaluate(i, j),
-        )
+    def add_strip(totals: PyTree, strip: tuple) -> tuple[PyTree, PyTree]:
+        for_a, for_all = lax.scan(partial(add_tile, *strip), nothing[0], (numbers, blocks))
+        return _add(totals, for_all), for_a
 
-    empty = jax.tree.map(lambda s: jnp.zeros((count, *s.shape), s.dtype), shapes[0])
-    return jax.tree.map(join, lax.fori_loop(0, count * count, add_tile, empty))
+    empty = jax.tree.map(lambda array: jnp.zeros((count, *array.shape), array.dtype), nothing[0])
+    return jax.tree.map(join, _add(*lax.scan(add_strip, empty, (numbers, blocks))))
 
 
-def _at(array: Array, index: Array | int) -> Array:
-    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
-
-
-def _add(array: Array, index: Array, addend: Array) -> Array:
-    total = _at(array, index) + addend
-    return lax.dynamic_update_index_in_dim(array, total, index, 0, allow_negative_indices=False)
+def _add(left: PyTree, right: PyTree) -> PyTree:
+    return jax.tree.map(jnp.add, left, right)
 
 
 def pair_sum(

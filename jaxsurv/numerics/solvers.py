@@ -213,8 +213,10 @@ def _is_progress(old: Local, gain: Array, new: Local) -> Array:
     before, after = (steps**2).sum(axis=1)
     if old.loss is None or new.loss is None:
         return after < before
-    # Close to the minimum, rounding hides the change in the loss.
-    return (new.loss < old.loss) | ((after < before) & (before < 0.01))
+    # Close to the minimum, rounding hides the change in the loss. A real rise would allow cycles.
+    rounding = 1e3 * jnp.finfo(gain.dtype).eps * jnp.abs(old.loss)
+    hidden = (new.loss - old.loss <= rounding) | (before < 1e-10)
+    return (new.loss < old.loss) | (hidden & (after < before))
 
 
 def _select(condition: Array, chosen: Any, other: Any) -> Any:

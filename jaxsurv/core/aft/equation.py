@@ -28,6 +28,14 @@ class RankData(NamedTuple):
     rows: Smoothed
     repeats: Repeats | None = None
 
+    def merged(self, weight: Array) -> tuple[Smoothed, Array]:
+        """The distinct rows, and their total weights."""
+        if self.repeats is None:
+            return self.rows, weight
+        (log_time, event, x, smoothing), (distinct, kind) = self.rows, self.repeats
+        rows = Smoothed(log_time[distinct], event[distinct], x[distinct], smoothing)
+        return rows, jax.ops.segment_sum(weight, kind, len(distinct))
+
 
 @dataclass(frozen=True)
 class RankEquation:
@@ -37,17 +45,19 @@ class RankEquation:
     algorithm: str
 
     def __call__(self, beta: Array, data: RankData, weight: Array) -> Score:
-        rows, repeats = data
-        if repeats is None:
-            return self._score(beta, rows, weight)
-        distinct, kind = repeats
-        merged = Smoothed(
-            rows.log_time[distinct], rows.event[distinct], rows.x[distinct], rows.smoothing
-        )
-        total = jax.ops.segment_sum(weight, kind, len(distinct))
-        score = self._score(beta, merged, total)
+        rows, total = data.merged(weight)
+        score = self._score(beta, rows, total)
+        if data.repeats is None:
+            return score
+        kind = data.repeats.kind
         share = weight / jnp.where(total > 0, total, 1)[kind]
         return score._replace(influence=score.influence[kind] * share[:, None])
+
+    def value(self, beta: Array, data: RankData, weight: Array) -> Array:
+        """The estimating function alone."""
+        if self.rho is None and self.algorithm == "pairs":
+            return gehan.pair_value(beta, *data.merged(weight))
+        return self(beta, data, weight).value
 
     def _score(self, beta: Array, rows: Smoothed, weight: Array) -> Score:
         if self.algorithm == "sorted":

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike, DTypeLike
 from jaxsurv.core.aft.equation import RankEquation, Repeats
 from jaxsurv.core.aft.g_rho import martingale_terms
 from jaxsurv.core.aft.methods import Exact, LeastSquares
-from jaxsurv.core.aft.options import check_options, rho_of
+from jaxsurv.core.aft.options import check_options, kind_of, rho_of
 from jaxsurv.core.aft.sigma_points import sort_rows
 from jaxsurv.core.aft.smooth import fit_smooth, for_algorithm
 from jaxsurv.core.equation import Problem
@@ -103,10 +103,7 @@ def fit_aft(
         standard errors. It and least squares add ``cycled``, and ``spread``, the width of that
         cycle in standard errors. Least squares adds the working ``correlation``.
     """
-    dtype = working_dtype(dtype)
-    kind = (
-        "adaptive" if smoothing is None else smoothing if isinstance(smoothing, str) else "matrix"
-    )
+    dtype, kind = working_dtype(dtype), kind_of(smoothing)
     variance = check_options(method, rank_weight, kind, working_correlation, variance, algorithm)
     check_variance(variance, [variance], n_resamples, key, chunk_size)
     matrix = _as_matrix(smoothing, sample, dtype) if kind == "matrix" else None

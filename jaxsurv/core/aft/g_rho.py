@@ -16,7 +16,7 @@ from functools import partial
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsurv.core.aft.kernel import Points, Smoothed, compare, points
+from jaxsurv.core.aft.kernel import Points, Smoothed, compare, points, with_ones
 from jaxsurv.core.equation import Score
 from jaxsurv.numerics.pair_tiles import row_sums
 from jaxsurv.numerics.sorted_sums import Ranking
@@ -27,9 +27,8 @@ Sums = Callable[[Array], tuple[Array, Array]]
 
 def pair_score(beta: Array, data: Smoothed, weight: Array, rho: float) -> Score:
     """The smoothed equation, in two passes over the pairs for log-rank and four for the others."""
-    rows = points(beta, data)
-    later = partial(_smooth_sums, rows)
-    earlier = partial(_smooth_sums, rows._replace(residual=-rows.residual))
+    later = partial(_smooth_sums, points(beta, data))
+    earlier = partial(_smooth_sums, points(-beta, data._replace(log_time=-data.log_time)))
     return _score(later, earlier, data.event, data.x, weight / weight.sum(), rho)
 
 
@@ -55,16 +54,16 @@ def martingale_terms(
 
     This is ξ of Johnson and Strawderman (2009), section 3.1, with weights and any rank weight.
     """
-    at_risk, mean, jump = _risk_sets(ranking.sum_from(_weighted(w, x)), event, w)
+    at_risk, mean, jump = _risk_sets(ranking.sum_from(with_ones(w, x)), event, w)
     psi = at_risk if rho is None else jnp.exp(-rho * (jump.sum() - ranking.sum_from(jump)))
-    expected = ranking.sum_through(_weighted(psi * jump, mean))
+    expected = ranking.sum_through(with_ones(psi * jump, mean))
     observed = (event * psi)[:, None] * (x - mean)
     return w[:, None] * (observed - x * expected[:, :1] + expected[:, 1:])
 
 
 def _score(later: Sums, earlier: Sums, event: Array, x: Array, w: Array, rho: float) -> Score:
     """U, and its derivatives by the chain rule from the last sum back to the first."""
-    sums, density = later(_weighted(w, x))
+    sums, density = later(with_ones(w, x))
     at_risk, mean, jump = _risk_sets(sums, event, w)
     psi = jnp.ones_like(w)
     if rho:
@@ -87,10 +86,6 @@ def _score(later: Sums, earlier: Sums, event: Array, x: Array, w: Array, rho: fl
         + (w[:, None] * density_back[:, :1] * x - q * density[:, 1:]).T @ x
     )
     return Score(None, value, slope, terms + by_jump + w[:, None] * (back[:, 1:] - x * back[:, :1]))
-
-
-def _weighted(w: Array, x: Array) -> Array:
-    return jnp.column_stack([w, w[:, None] * x])
 
 
 def _risk_sets(sums: Array, event: Array, w: Array) -> tuple[Array, Array, Array]:

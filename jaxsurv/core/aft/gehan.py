@@ -21,7 +21,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxsurv.core.aft.kernel import Smoothed, Smoothing, compare, points
+from jaxsurv.core.aft.kernel import Points, Smoothed, Smoothing, compare, points, with_ones
 from jaxsurv.core.equation import Score
 from jaxsurv.core.precision import working_dtype
 from jaxsurv.core.sample import Sample, centre, complete
@@ -84,25 +84,29 @@ def gehan_loss(
     return cast(Array, pair_score(beta, data, weight).loss)
 
 
+def _tile(a: tuple[Points, Array], b: tuple[Points, Array]) -> tuple[tuple, tuple]:
+    """Sums of the other rows' values, over δ_a Φ(z) − δ_b Φ(−z) and over (δ_a + δ_b) φ(z)/r."""
+    (points_a, values_a), (points_b, values_b) = a, b
+    cdf, density, _ = compare(points_a, points_b)
+    events = points_a.event[:, None] + points_b.event[None, :]
+    pull = events * cdf - points_b.event[None, :]  # antisymmetric
+    bend = events * density  # symmetric
+    return (values_b @ pull.T, values_b @ bend.T), (-values_a @ pull, values_a @ bend)
+
+
+def pair_value(beta: Array, data: Smoothed, weight: Array) -> Array:
+    """The score alone, which under many weights at once takes a fraction of the work."""
+    w = weight / weight.sum()
+    pull, _ = row_sums(_tile, (points(beta, data), w[None, :]))
+    return (w * pull[0]) @ data.x
+
+
 def _pair_score(beta: Array, data: Smoothed, weight: Array) -> Score:
     """All four sums in one pass over the pairs."""
-
-    def kernel(a: tuple, b: tuple) -> tuple[tuple, tuple]:
-        (points_a, event_a, w_a, wx_a), (points_b, event_b, w_b, wx_b) = a, b
-        cdf, density, _ = compare(points_a, points_b)
-        events = event_a[:, None] + event_b[None, :]
-        pull = events * cdf - event_b[None, :]  # δ_a Φ(z) − δ_b Φ(−z), antisymmetric
-        bend = events * density  # symmetric
-        # The score needs the first product alone, so the score bootstrap drops the others.
-        for_a = w_b @ pull.T, wx_b @ pull.T, w_b @ bend.T, wx_b @ bend.T
-        for_b = -(w_a @ pull), -(wx_a @ pull), w_a @ bend, wx_a @ bend
-        return for_a, for_b
-
-    x, w = data.x, weight / weight.sum()
-    wx = w[:, None] * x
-    rows = points(beta, data)
-    pull, pull_x, bend, bend_x = row_sums(kernel, (rows, data.event, w, wx.T))
-    slope = wx.T @ (x * bend[:, None] - bend_x.T)
+    x, w, rows = data.x, weight / weight.sum(), points(beta, data)
+    pulls, bends = row_sums(_tile, (rows, with_ones(w, x).T))
+    pull, pull_x, bend, bend_x = pulls[0], pulls[1:], bends[0], bends[1:]
+    slope = (w[:, None] * x).T @ (x * bend[:, None] - bend_x.T)
     slope = (slope + slope.T) / 2
     # As rφ = (d'Hd + h²)·φ/r, the loss follows from the same sums.
     matrix, bandwidth = data.smoothing
@@ -127,9 +131,8 @@ def step_score(
     ranking: Ranking, residual: Array, event: Array, x: Array, w: Array
 ) -> tuple[Array, Array, Array]:
     """The unsmoothed loss, score and influences, of sorted rows whose weights add up to 1."""
-    one_and_x = jnp.column_stack([jnp.ones_like(w), x])
-    later = ranking.sum_from(w[:, None] * one_and_x)
-    earlier = ranking.sum_through((w * event)[:, None] * one_and_x)
+    later = ranking.sum_from(with_ones(w, x))
+    earlier = ranking.sum_through(with_ones(w * event, x))
     pull = event[:, None] * later - earlier
     influence = w[:, None] * (x * pull[:, :1] - pull[:, 1:])
     net = w * pull[:, 0]

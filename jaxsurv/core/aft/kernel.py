@@ -25,12 +25,17 @@ class Smoothed(NamedTuple):
 
 
 class Points(NamedTuple):
-    """What `compare` needs of each row, with the rows on the last axis."""
+    """What `compare` needs of each row. It is one array, as each array costs compile time."""
 
-    residual: Array  # (m,)
-    x: Array  # (p, m)
-    stretched: Array  # (p, m) 2Hx
-    norm: Array  # (m,) x'Hx + h²/2
+    table: Array  # (3 + 2p, m) residual, event, x'Hx + h²/2, x and 2Hx
+
+    @property
+    def residual(self) -> Array:
+        return self.table[0]
+
+    @property
+    def event(self) -> Array:
+        return self.table[1]
 
 
 class Comparison(NamedTuple):
@@ -46,14 +51,20 @@ def points(beta: Array, data: Smoothed) -> Points:
     matrix, bandwidth = data.smoothing
     stretched = data.x @ (matrix + matrix.T)
     norm = ((data.x * stretched).sum(axis=1) + bandwidth**2) / 2
-    return Points(data.log_time - data.x @ beta, data.x.T, stretched.T, norm)
+    residual = data.log_time - data.x @ beta
+    return Points(jnp.column_stack([residual, data.event, norm, data.x, stretched]).T)
+
+
+def with_ones(weight: Array, x: Array) -> Array:
+    """A column of ones beside `x`, all times `weight`."""
+    return jnp.column_stack([weight, weight[:, None] * x])
 
 
 def compare(a: Points, b: Points) -> Comparison:
     """Compare each row of one block with each row of another."""
-    eps = jnp.finfo(a.norm.dtype).eps
-    norms = a.norm[:, None] + b.norm[None, :]
-    squared = norms - a.stretched.T @ b.x
+    eps, p = jnp.finfo(a.table.dtype).eps, (len(a.table) - 3) // 2
+    norms = a.table[2, :, None] + b.table[2, None, :]
+    squared = norms - a.table[3 + p :].T @ b.table[3 : 3 + p]
     # Equal rows leave only rounding error here. A stand-in keeps their derivatives finite.
     apart = squared > 32 * eps * norms
     inverse = jnp.where(apart, lax.rsqrt(jnp.where(apart, squared, 1)), 0)

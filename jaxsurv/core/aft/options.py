@@ -62,6 +62,15 @@ def check_options(
     return variance
 
 
+def kind_of(smoothing: Any) -> str:
+    """The name of a smoothing: its own, "adaptive" for None, or "matrix"."""
+    if isinstance(smoothing, str):
+        if smoothing == "matrix":
+            raise ValueError("pass the matrix itself as smoothing")
+        return smoothing
+    return "adaptive" if smoothing is None else "matrix"
+
+
 def rho_of(rank_weight: str, rho: Any) -> float | None:
     """The power of the survival function in the rank weight; None for Gehan's."""
     if rank_weight != "g-rho":

@@ -1,0 +1,6 @@
+"""``python -m jaxsurv``."""
+
+from jaxsurv.cli.main import main
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""The rank AFT models for data frames."""

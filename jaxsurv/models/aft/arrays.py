@@ -1,0 +1,62 @@
+"""From checked rows to the arrays of the core, and the choice between its two paths."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from jaxsurv.core import Sample
+from jaxsurv.data.rows import Rows
+from jaxsurv.errors import DataError
+from jaxsurv.numerics.padding import ladder, pad
+
+# Limits on the distinct rows that are summed by pairs.
+PAIRS_CHEAP = 2_048
+PAIRS_AFFORDABLE = 10_240  # half a second for each pass
+PAIRS_LIMIT = 200_000  # minutes for each pass
+
+
+def centre_of(rows: Rows) -> NDArray[np.float64]:
+    """The covariates' origin in `padded_sample`."""
+    return rows.x.mean(axis=0)
+
+
+def padded_sample(rows: Rows) -> Sample:
+    """The rows with centred covariates, filled up with rows of weight 0 to a rung of the ladder."""
+    # Only ratios of weights matter, and single precision could not hold every scale.
+    weight = rows.weight / rows.weight.max()
+    columns = np.log(rows.time), rows.event * 1.0, rows.x - centre_of(rows), weight, rows.cluster
+    padded: list[Any] = [pad(column, ladder(len(column))) for column in columns]
+    return Sample(*padded)
+
+
+def find_repeats(rows: Rows) -> tuple[int, Any]:
+    """How many rows must be compared, and the `repeats` of the core if merging is worth it."""
+    size = len(rows.time)
+    most = ladder(size) // 2
+    if size <= 512 or len(pd.unique(rows.time)) > most:
+        return size, None
+    table = pd.DataFrame(np.column_stack([rows.time, rows.event, rows.x]))
+    kind = table.groupby(list(table.columns), sort=False).ngroup().to_numpy()
+    distinct = np.unique(kind, return_index=True)[1]
+    if len(distinct) > most:
+        return size, None
+    return len(distinct), (pad(distinct, ladder(len(distinct))), pad(kind, ladder(size)))
+
+
+def paths_to_try(algorithm: str, smoothing: str, distinct: int) -> list[str]:
+    """The algorithm to use and, after it, the one to fall back on."""
+    if algorithm == "sorted":
+        return ["sorted"]
+    if algorithm == "pairs" or smoothing == "heller":
+        if distinct > PAIRS_LIMIT:
+            raise DataError(
+                f"{distinct:,} distinct rows are too many to sum by pairs: the limit is "
+                f"{PAIRS_LIMIT:,}. Use algorithm='auto', with any smoothing but 'heller'."
+            )
+        return ["pairs"]
+    if distinct > PAIRS_AFFORDABLE:
+        return ["sorted"]
+    # Sigma points match the pairs only when the smoothing is on the scale of the covariance.
+    return ["sorted", "pairs"] if distinct > PAIRS_CHEAP and smoothing == "adaptive" else ["pairs"]

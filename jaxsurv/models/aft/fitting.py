@@ -1,0 +1,132 @@
+"""Fit checked rows with the core, and wrap what it finds."""
+
+import warnings
+from contextlib import ExitStack
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxsurv.core import Estimate, fit_aft
+from jaxsurv.core.aft.options import check_options, kind_of
+from jaxsurv.core.inference import check_choice, check_count
+from jaxsurv.core.resample import RESAMPLING
+from jaxsurv.data.messages import count
+from jaxsurv.data.rows import Rows
+from jaxsurv.errors import DataError
+from jaxsurv.models.aft.arrays import find_repeats, padded_sample, paths_to_try
+from jaxsurv.models.aft.diagnosis import TOO_COARSE_TO_SORT, diagnose
+from jaxsurv.models.aft.result import AFTResult
+from jaxsurv.models.randomness import check_seed, key_of, progress_bar
+
+FEW_CLUSTERS = 30
+
+
+def fit_rows(model: str, formula: str, rows: Rows, **options: Any) -> AFTResult:
+    """Fit `rows` under the options of `aft`, and warn its caller of anything doubtful."""
+    options = _checked(options, rows)
+    found, options["algorithm"] = _estimate(rows, **options)
+    concerns = list(diagnose(rows, found, kind_of(options["smoothing"]), options["algorithm"]))
+    for concern in concerns:
+        warnings.warn(concern, stacklevel=3)
+
+    names = pd.Index(rows.design.names, name="term")
+    n_subjects = len(rows.cluster_ids)
+    # The last iterate of a failed search would pass for an answer.
+    coef, cov, influence, draws = (
+        np.where(found.converged, array, np.nan).astype(np.float64)
+        for array in (found.coef, found.cov, found.influence[:n_subjects], found.draws)
+    )
+    return AFTResult(
+        model=model,
+        formula=formula,
+        options=_in_effect(options),
+        coef=pd.Series(coef, names, name="coef"),
+        cov=pd.DataFrame(cov, names, names),
+        converged=bool(found.converged),
+        iterations=int(found.iterations),
+        n_rows=len(rows.time),
+        n_subjects=n_subjects,
+        n_events=int(rows.event.sum()),
+        n_dropped=rows.n_dropped,
+        draws=pd.DataFrame(draws, columns=names),
+        notes=(*rows.notes, *_notes(found, n_subjects), *map(str, concerns)),
+        details={name: np.array(value)[()] for name, value in found.details.items()},
+        _influence=pd.DataFrame(influence, rows.cluster_ids, names),
+        _terms=rows.design.terms,
+        _rows=rows,
+    )
+
+
+def _checked(options: dict[str, Any], rows: Rows) -> dict[str, Any]:
+    """Refuse what the core, which cannot raise on values, would answer with NaN."""
+    p, n = rows.x.shape[1], len(rows.cluster_ids)
+    check_choice("algorithm", options["algorithm"], ["auto", "pairs", "sorted"])
+    smoothing, kind = options["smoothing"], kind_of(options["smoothing"])
+    method, correlation = options["method"], options["working_correlation"]
+    variance = check_options(
+        method, options["rank_weight"], kind, correlation, options["variance"], "pairs"
+    )
+    if variance in RESAMPLING:
+        check_count("n_resamples", options["n_resamples"], least=p + 1)
+    if n <= p:
+        raise DataError(
+            f"The variance of {count(p, 'coefficient')} needs more than "
+            f"{count(n, 'independent subject')} or clusters. Use fewer terms or finer clusters."
+        )
+    if correlation == "exchangeable" and n == len(rows.time):
+        raise ValueError("working_correlation='exchangeable' needs a cluster of two or more rows")
+    smoothing = _matrix(smoothing, rows.design.names) if kind == "matrix" else kind
+    seed = check_seed(options["seed"])
+    return options | {"variance": variance, "smoothing": smoothing, "seed": seed}
+
+
+def _matrix(smoothing: Any, names: tuple[str, ...]) -> np.ndarray:
+    if isinstance(smoothing, pd.DataFrame) and set(smoothing) == set(smoothing.index) == set(names):
+        smoothing = smoothing.loc[list(names), list(names)]
+    matrix, p = np.array(smoothing, float), len(names)
+    if matrix.shape == (p, p) and np.isfinite(matrix).all() and (np.diag(matrix) > 0).all():
+        unit = np.sqrt(np.diag(matrix))
+        correlation = matrix / np.outer(unit, unit)
+        if np.allclose(correlation, correlation.T) and np.linalg.eigvalsh(correlation)[0] > 0:
+            return matrix
+    raise ValueError(f"a smoothing matrix must be symmetric, positive definite and {p} by {p}")
+
+
+def _estimate(rows: Rows, algorithm: str, seed: int, **options: Any) -> tuple[Estimate, str]:
+    """The core's estimate in NumPy, and the path that gave it."""
+    sample, (distinct, repeats) = padded_sample(rows), find_repeats(rows)
+    for path in paths_to_try(algorithm, kind_of(options["smoothing"]), distinct):
+        with jax.enable_x64(True), ExitStack() as stack:
+            if options["variance"] in RESAMPLING:
+                options["key"] = key_of(seed)
+                options["progress"] = stack.enter_context(progress_bar(options["n_resamples"]))
+            found = jax.device_get(fit_aft(sample, algorithm=path, repeats=repeats, **options))
+        fine = found.converged and found.details["coarseness"].max() <= TOO_COARSE_TO_SORT
+        if fine or not found.details["estimable"]:
+            break
+    return found, path
+
+
+def _in_effect(options: dict[str, Any]) -> dict[str, Any]:
+    """The options that bear on this fit."""
+    names = ["method", "rank_weight", "rho", "smoothing", "variance", "algorithm"]
+    if options["method"] == "least-squares":
+        names = ["method", "working_correlation", "variance"]
+    if options["variance"] in RESAMPLING:
+        names += ["n_resamples", "seed"]
+    if np.dtype(options["dtype"]) == np.float32:
+        names += ["dtype"]
+    return {name: options[name] for name in names if options[name] is not None}
+
+
+def _notes(found: Estimate, n_subjects: int) -> list[str]:
+    notes, details = [], found.details
+    if found.converged and details.get("cycled"):
+        notes += [f"The iteration ended in a cycle, {details['spread']:.1g} standard errors wide."]
+    if found.converged and details.get("correlation"):
+        notes += [f"The working correlation is {details['correlation']:.3f}."]
+    if n_subjects < FEW_CLUSTERS:
+        notes += [f"With {n_subjects} subjects or clusters, standard errors tend to be too small."]
+    return notes

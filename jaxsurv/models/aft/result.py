@@ -1,0 +1,150 @@
+"""Using a fitted AFT model: time ratios, predictions, residuals and the check of its form."""
+
+import warnings
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike, NDArray
+
+from jaxsurv.core.aft.form_check import check_form, martingale_residuals
+from jaxsurv.core.aft.kaplan_meier import Curve, kaplan_meier
+from jaxsurv.core.inference import check_choice, check_count
+from jaxsurv.data.messages import listing
+from jaxsurv.data.rows import Rows
+from jaxsurv.errors import DataWarning
+from jaxsurv.models.aft.arrays import centre_of, padded_sample
+from jaxsurv.models.check import Check
+from jaxsurv.models.randomness import check_seed, key_of
+from jaxsurv.models.result import Result
+from jaxsurv.numerics.padding import pad
+
+MOST_NULL_PATHS = 100_000
+_DEFAULT_TIMES = 100
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class AFTResult(Result):
+    r"""A fit of :math:`\log T = x^\top\beta + \varepsilon`: positive means longer times.
+
+    Predictions take the distribution of ε from the weighted Kaplan-Meier curve of the residuals.
+    For `gap_aft` they are of one gap.
+    """
+
+    _rows: Rows
+
+    def time_ratios(self, level: float = 0.95, *, method: str = "wald") -> pd.DataFrame:
+        """exp(coef), the factor by which one unit of a term stretches time, with its limits."""
+        limits = self.conf_int(level, method=method)
+        with np.errstate(over="ignore"):
+            return pd.concat([self.coef.rename("ratio"), limits], axis=1).apply(np.exp)
+
+    def predict_survival(
+        self, newdata: pd.DataFrame, times: ArrayLike | None = None
+    ) -> pd.DataFrame:
+        """The chance to outlast each of `times`: a row for each new row, a column for each time.
+
+        By default the times are up to 100 of the fit's event times. Where the curve of the
+        residuals has ended, the chance is NaN, with a warning.
+        """
+        if times is None:
+            events = self._rows.time[self._rows.event]
+            times = np.unique(
+                np.quantile(events, np.linspace(0, 1, _DEFAULT_TIMES), method="lower")
+            )
+        grid = _vector("times", times, np.inf)
+        with np.errstate(divide="ignore"), jax.enable_x64(True):
+            points = np.log(grid)[None, :] - self._shift(newdata)[:, None]
+            survival = np.array(jax.jit(Curve.survival_at)(self._curve, points))
+        if unknown := np.isnan(survival).sum():
+            message = f"{unknown:,} of the predictions lie beyond the end of follow-up, so are NaN."
+            warnings.warn(message, DataWarning, stacklevel=2)
+        return pd.DataFrame(survival, newdata.index, pd.Index(grid, name="time"))
+
+    def predict_quantile(self, newdata: pd.DataFrame, q: ArrayLike) -> pd.Series | pd.DataFrame:
+        """The time by which a share `q` has failed: a Series, or a column for each of several.
+
+        Where the curve of the residuals never falls that far, it is NaN, with a warning.
+        """
+        table = self._quantiles(newdata, _vector("q", q, 1))
+        return table if np.ndim(q) else table.iloc[:, 0]
+
+    def predict_median(self, newdata: pd.DataFrame) -> pd.Series:
+        """The time by which half have failed, as in `predict_quantile`."""
+        return self._quantiles(newdata, np.array([0.5])).iloc[:, 0].rename("median")
+
+    def residuals(self, kind: str = "log-time") -> pd.Series:
+        """A residual for each row of the fit, under the caller's index.
+
+        "log-time" is log t − x'β, censored where the row is. "cox-snell" is the Nelson-Aalen
+        hazard of those residuals, at the row's own. "martingale" is the event flag less that.
+        """
+        check_choice("kind", kind, ["log-time", "cox-snell", "martingale"])
+        rows, coef = self._rows, self._usable_coef()
+        if kind == "log-time":
+            return pd.Series(np.log(rows.time) - rows.x @ coef, rows.index, name=kind)
+        with jax.enable_x64(True):
+            values = np.array(martingale_residuals(padded_sample(rows), coef))[: self.n_rows]
+        values = values if kind == "martingale" else rows.event - values
+        return pd.Series(values, rows.index, name=kind)
+
+    def check(self, *, n_resamples: int = 1000, seed: int | None = 0) -> Check:
+        """Test each covariate's form, by its cumulative martingale residuals and null paths."""
+        check_count("n_resamples", n_resamples, least=1, most=MOST_NULL_PATHS)
+        sample, coef = padded_sample(self._rows), self._usable_coef()
+        influence = pad(self._influence.to_numpy(), len(sample.x))
+        with jax.enable_x64(True):
+            key = key_of(check_seed(seed))
+            found = check_form(sample, coef, influence, influence.T @ influence, key, n_resamples)
+            grid, observed, null, statistic, p = map(np.array, found)
+        unit = self._rows.weight.max()  # back to the caller's weights
+        return Check(
+            statistic=pd.Series(unit * statistic, self.coef.index, name="statistic"),
+            p=pd.Series(p, self.coef.index, name="p"),
+            _grid=grid + centre_of(self._rows)[:, None],
+            _paths=unit * np.concatenate([observed[None], null]),
+        )
+
+    def _table(self) -> pd.DataFrame:
+        return self.to_frame().assign(**{"time ratio": self.time_ratios()["ratio"]})
+
+    def _usable_coef(self) -> NDArray[np.float64]:
+        if not self.converged:
+            raise ValueError("the fit did not converge, so it cannot be used: see its notes")
+        return self.coef.to_numpy()
+
+    def _shift(self, newdata: pd.DataFrame) -> NDArray[np.float64]:
+        return (self._rows.design.matrix(newdata) - centre_of(self._rows)) @ self._usable_coef()
+
+    @cached_property
+    def _curve(self) -> Curve:
+        log_time, event, x, weight, _ = padded_sample(self._rows)
+        with jax.enable_x64(True):
+            curve = jax.jit(kaplan_meier)(log_time - x @ self._usable_coef(), event, weight)
+            return jax.tree.map(np.array, curve)
+
+    def _quantiles(self, newdata: pd.DataFrame, levels: NDArray) -> pd.DataFrame:
+        if (levels == 0).any():
+            raise ValueError("q must be above 0")
+        shift = self._shift(newdata)
+        with jax.enable_x64(True):
+            residual = np.array(jax.jit(Curve.quantile)(self._curve, levels))
+        if (beyond := np.isnan(residual)).any():
+            warnings.warn(
+                f"The quantile {listing(levels[beyond])} lies beyond the curve of the residuals, "
+                f"which ends when {1 - self._curve.survival[-1]:.1%} have failed, so it is NaN.",
+                DataWarning,
+                stacklevel=3,
+            )
+        time = np.exp(shift[:, None] + residual[None, :])
+        return pd.DataFrame(time, newdata.index, pd.Index(levels, name="q"))
+
+
+def _vector(name: str, values: Any, most: float) -> NDArray[np.float64]:
+    array = np.atleast_1d(values)
+    if array.ndim > 1 or array.dtype.kind not in "iuf" or not all((array >= 0) & (array <= most)):
+        raise ValueError(f"{name} must be one or more numbers from 0 to {most}, not {values!r}")
+    return array.astype(float)

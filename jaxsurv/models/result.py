@@ -1,0 +1,147 @@
+"""What every regression returns."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from numbers import Real
+from statistics import NormalDist
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from scipy.special import chdtrc, ndtr
+
+from jaxsurv.core.inference import check_choice
+from jaxsurv.data.messages import count, listing
+from jaxsurv.models.report import Report, Reportable
+
+
+class WaldTest(NamedTuple):
+    """A chi-squared test that some coefficients are all 0."""
+
+    statistic: float
+    df: int
+    p: float
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Result(Reportable):
+    """A fitted regression. If it has not `converged`, its numbers are NaN.
+
+    Attributes
+    ----------
+    model, formula : str
+    options : dict
+        How it was fitted, with the choices that were left open filled in.
+    coef : Series
+    cov : DataFrame
+    converged : bool
+    iterations : int
+    n_rows, n_subjects, n_events : int
+        Those that entered the fit. Subjects are the independent units: clusters, if there are any.
+    n_dropped : int
+        Rows left out for a missing value or for want of follow-up.
+    draws : DataFrame
+        The resampled coefficients, NaN where a draw failed; no rows without resampling.
+    notes : tuple of str
+        What was left out, and every warning that the fit gave.
+    details : dict
+        What the model has to add.
+    """
+
+    model: str
+    formula: str
+    options: dict[str, Any]
+    coef: pd.Series
+    cov: pd.DataFrame
+    converged: bool
+    iterations: int
+    n_rows: int
+    n_subjects: int
+    n_events: int
+    n_dropped: int
+    draws: pd.DataFrame
+    notes: tuple[str, ...]
+    details: dict[str, Any]
+    _influence: pd.DataFrame
+    _terms: dict[str, tuple[str, ...]]
+
+    @property
+    def se(self) -> pd.Series:
+        """The standard errors."""
+        return pd.Series(np.sqrt(np.diag(self.cov)), self.coef.index, name="se")
+
+    @property
+    def n_failed(self) -> int:
+        """How many draws failed. They enter neither the variance nor percentile limits."""
+        return int(self.draws.isna().any(axis=1).sum())
+
+    def conf_int(self, level: float = 0.95, *, method: str = "wald") -> pd.DataFrame:
+        """Confidence limits: "wald", from the standard errors, or "percentile", from the draws."""
+        check_choice("method", method, ["wald", "percentile"])
+        if not isinstance(level, Real) or not 0 < level < 1:
+            raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}")
+        tail = (1 - level) / 2
+        if method == "wald":
+            margin = -NormalDist().inv_cdf(tail) * self.se
+            return pd.DataFrame({"lower": self.coef - margin, "upper": self.coef + margin})
+        if self.draws.empty:
+            raise ValueError("percentile limits need draws: fit with variance='bootstrap'")
+        limits = {"lower": self.draws.quantile(tail), "upper": self.draws.quantile(1 - tail)}
+        return pd.DataFrame(limits).where(self.se.notna(), axis=0)
+
+    def to_frame(self, level: float = 0.95) -> pd.DataFrame:
+        """A row for each term, with the columns coef, se, z, p, lower and upper."""
+        z = self.coef / self.se
+        table = pd.DataFrame({"coef": self.coef, "se": self.se, "z": z, "p": 2 * ndtr(-z.abs())})
+        return table.join(self.conf_int(level))
+
+    def wald_test(self, terms: str | Iterable[str] | None = None) -> WaldTest:
+        """Test that coefficients are all 0; by default, all of them.
+
+        A name is a coefficient's, or a term's of the formula, which stands for all its columns.
+        """
+        chosen = self._positions(self.coef.index if terms is None else terms)
+        se = self.se.to_numpy()[chosen]
+        z = self.coef.to_numpy()[chosen] / se
+        correlation = self.cov.to_numpy()[np.ix_(chosen, chosen)] / np.outer(se, se)
+        statistic = z @ np.linalg.solve(correlation, z) if np.isfinite(z).all() else np.nan
+        return WaldTest(float(statistic), len(z), float(chdtrc(len(z), statistic)))
+
+    def influence(self) -> pd.DataFrame:
+        """Each subject's or cluster's effect on the coefficients, by the caller's ids.
+
+        It is their derivative in a multiplier on that cluster's weights, at the fit's smoothing.
+        Leaving the cluster out subtracts about this much from them.
+        """
+        return self._influence.copy()
+
+    def summary(self) -> Report:
+        """The table of coefficients with the counts and notes, as text."""
+        counts = {"row": self.n_rows, "subject": self.n_subjects, "event": self.n_events}
+        size = ", ".join(count(number, noun) for noun, number in counts.items())
+        settings = ", ".join(f"{name}={_brief(value)}" for name, value in self.options.items())
+        heading = [
+            self.model if self.converged else f"{self.model}: NOT CONVERGED",
+            self.formula,
+            size + (f"; {count(self.n_dropped, 'row')} dropped" if self.n_dropped else ""),
+            settings,
+        ]
+        table = self._table().rename(columns={"lower": "lower 95%", "upper": "upper 95%"})
+        return Report(heading, table, self.notes)
+
+    def _table(self) -> pd.DataFrame:
+        return self.to_frame()
+
+    def _positions(self, terms: str | Iterable[str]) -> NDArray[np.intp]:
+        known = {name: (name,) for name in self.coef.index} | self._terms
+        names = [terms] if isinstance(terms, str) else list(terms)
+        if unknown := [name for name in names if name not in known]:
+            raise ValueError(f"the fit has no {listing(unknown)}; it has {listing([*known], 30)}")
+        if not names:
+            raise ValueError("name at least one term")
+        return np.flatnonzero(self.coef.index.isin([c for name in names for c in known[name]]))
+
+
+def _brief(value: Any) -> str:
+    return "matrix" if np.ndim(value) else str(value)
