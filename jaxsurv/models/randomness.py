@@ -10,6 +10,8 @@ from jax import Array
 
 from jaxsurv.core.resample import Progress
 
+QUIET_SECONDS = 1  # a shorter run shows no bar
+
 
 def check_seed(seed: int | None) -> int:
     """The seed itself, or a fresh one for None."""
@@ -27,8 +29,10 @@ def key_of(seed: int) -> Array:
 
 @contextmanager
 def progress_bar(total: int) -> Iterator[Progress]:
-    """Count draws on standard error, if it is a terminal and they take more than a second."""
+    """Count draws on standard error, if it is a terminal."""
     from tqdm import tqdm  # most fits never need it
 
-    with tqdm(total=total, desc="Resampling", unit="", disable=None, delay=1, leave=False) as bar:
+    with tqdm(
+        desc="Resampling", total=total, disable=None, delay=QUIET_SECONDS, leave=False
+    ) as bar:
         yield bar.update

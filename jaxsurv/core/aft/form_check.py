@@ -6,7 +6,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 
 from jaxsurv.core.aft.kaplan_meier import rank_residuals
 from jaxsurv.core.sample import Sample
@@ -97,7 +96,7 @@ def check_form(
     observed, change_with_weight = jax.linearize(lambda weight: paths(weight, coef), weight)
     root = jnp.linalg.cholesky(cov)
     slope = lax.map(lambda se: (paths(weight, coef + se) - paths(weight, coef - se)) / 2, root.T)
-    influence_in_se = solve_triangular(root, influence.T, lower=True)
+    influence_in_se = lax.linalg.triangular_solve(root, influence.T, left_side=True, lower=True)
 
     def null_path(index: Array) -> Array:
         normal = jax.random.normal(jax.random.fold_in(key, index), (len(influence),), weight.dtype)

@@ -4,7 +4,6 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
@@ -17,6 +16,7 @@ from jaxsurv.core.aft.standardise import whiten
 from jaxsurv.core.equation import Problem
 from jaxsurv.core.root import Root, find_root
 from jaxsurv.core.sample import Sample, centre, complete
+from jaxsurv.numerics.compiling import quick_jit
 from jaxsurv.numerics.solvers import Newton, Solver
 
 
@@ -36,7 +36,7 @@ def for_algorithm(solver: Solver, algorithm: str, rows: int) -> Solver:
     return replace(solver, tolerance=max(solver.tolerance, 2e-3, 10 / rows))
 
 
-@partial(jax.jit, static_argnames=("kind", "equation", "solver", "dtype"))
+@partial(quick_jit, static_argnames=("kind", "equation", "solver", "dtype"))
 def fit_smooth(
     sample: Sample,
     matrix: Any,
