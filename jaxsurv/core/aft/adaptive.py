@@ -62,6 +62,9 @@ class _Round(NamedTuple):
     matrix: Array
     root: Root
     failed: Array
+    growth: Array  # (p, p) the last change asked of H, relative to the covariance
+    move: Array  # (p,) and of β
+    share: Array  # of those changes that is made
 
 
 def _iterate(
@@ -74,27 +77,35 @@ def _iterate(
     if isinstance(solver, Newton):
         # Near the root one step is enough, since H is about to change: a round is then one pass.
         solver = replace(solver, tolerance=0.5)
+    has_jumps = getattr(problem.equation, "algorithm", None) == "sorted"
 
     def unfinished(state: _Round) -> Array:
         return ~state.root.converged & ~state.failed & (state.number < MAX_ROUNDS)
 
     def next_round(state: _Round) -> _Round:
-        current = smoothed_by(problem, state.matrix)
-        coef, solved, steps, local = solver.solve(lambda x: linearise(current, x), state.root.coef)
-        matrix = widen(local.extra.cov)
+        current, old = smoothed_by(problem, state.matrix), state.root.coef
+        coef, solved, steps, local = solver.solve(lambda x: linearise(current, x), old)
         # Measured against the covariance in every direction, a collapse never looks settled.
-        precision = inverse(local.extra.cov)
-        move, growth = coef - state.root.coef, precision @ (matrix - state.matrix)
-        change = jnp.sqrt(
-            jnp.abs(move @ precision @ move) + jnp.abs(jnp.trace(growth @ growth)) / 4
-        )
-        settled = solved & (change < attainable(tolerance, start))
-        root = Root(coef, settled, state.root.iterations + steps, local.extra)
-        return _Round(state.number + 1, jnp.where(settled, state.matrix, matrix), root, ~solved)
+        precision, lacking = inverse(local.extra.cov), widen(local.extra.cov) - state.matrix
+        now, last = (precision @ lacking, coef - old), (state.growth, state.move)
 
-    rows = problem.data.rows
-    no, zero = jnp.array(False), jnp.int32(0)
-    blank = Sandwich(jnp.zeros_like(rows.smoothing.matrix), jnp.zeros_like(rows.x))
-    first = _Round(zero, rows.smoothing.matrix, Root(start, no, zero, blank), no)
+        def product(a: tuple[Array, Array], b: tuple[Array, Array]) -> Array:
+            return (a[0] * b[0].T / 4 + jnp.outer(a[1], b[1]) * precision).sum()
+
+        # With few events, or on a step function, the rounds can swing to and fro for ever.
+        swings = (state.number > 2) & (product(now, last) < -product(last, last) / 2)
+        share = jnp.where(swings, state.share / 2, state.share)
+        change = jnp.sqrt(jnp.abs(product(now, now)))
+        if has_jumps:  # the fixed point may lie within a jump, which the shares close in on
+            change *= jnp.maximum(share, tolerance)
+        settled = solved & (change < attainable(tolerance, start))
+        root = Root(old + share * now[1], settled, state.root.iterations + steps, local.extra)
+        matrix = jnp.where(settled, state.matrix, state.matrix + share * lacking)
+        return _Round(state.number + 1, matrix, root, ~solved, *now, share)
+
+    matrix = problem.data.rows.smoothing.matrix
+    no, zero, blank = jnp.array(False), jnp.int32(0), jnp.zeros_like(matrix)
+    root = Root(start, no, zero, Sandwich(blank, jnp.zeros_like(problem.data.rows.x)))
+    first = _Round(zero, matrix, root, no, blank, blank[0], jnp.ones((), start.dtype))
     last = lax.while_loop(unfinished, next_round, first)
     return last.matrix, last.root

@@ -27,9 +27,12 @@ class RankData(NamedTuple):
 
     rows: Smoothed
     repeats: Repeats | None = None
+    jitter: Array | None = None  # (m,) see `ties.jitter`; it leaves no rows equal
 
     def merged(self, weight: Array) -> tuple[Smoothed, Array]:
         """The distinct rows, and their total weights."""
+        if self.jitter is not None:
+            return self.rows._replace(log_time=self.rows.log_time + self.jitter), weight
         if self.repeats is None:
             return self.rows, weight
         (log_time, event, x, smoothing), (distinct, kind) = self.rows, self.repeats

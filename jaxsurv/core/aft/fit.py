@@ -91,17 +91,17 @@ def fit_aft(
         "pairs", O(N²) and exact, or "sorted", O(N log N) and meant for thousands of rows.
     repeats : (distinct, kind), optional
         The numbers of one row of each kind, and each row's place in that list. Rows of a kind must
-        be equal in time, event and covariates; they are then summed as one.
+        be equal in time, event and covariates; the pairs then sum them as one.
 
     Returns
     -------
     Estimate
         Its `details` hold the final ``smoothing`` matrix and ``bandwidth``; ``estimable``, false
         where the estimate is infinite; and each term's ``coarseness``, above 1 where times are
-        tied so heavily that their grid is wider than the bandwidth. The exact fit adds its
-        ``loss`` and duality ``gap``, and ``imbalance``, the Newton step that its score leaves, in
-        standard errors. It and least squares add ``cycled``, and ``spread``, the width of that
-        cycle in standard errors. Least squares adds the working ``correlation``.
+        tied so heavily that their grid is wider than the bandwidth. An exact fit adds its ``loss``
+        and duality ``gap``, and least squares the working ``correlation``. Those that iterate add
+        ``cycled`` and ``spread``, the cycle's width; the exact ones also ``imbalance``, the Newton
+        step that their score leaves. Both are in standard errors.
     """
     dtype, kind = working_dtype(dtype), kind_of(smoothing)
     variance = check_options(method, rank_weight, kind, working_correlation, variance, algorithm)

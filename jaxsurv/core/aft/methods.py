@@ -32,13 +32,10 @@ class Exact:
         problem, smooth = jax.device_get((problem, smooth))
         found = self._solve(problem, smooth, problem.weight, None)
         se = np.linalg.norm(smooth.sandwich.influence, axis=0)
-        details = {
-            "loss": found.loss,
-            "gap": found.gap,
-            "cycled": found.cycled,
-            "spread": np.max(found.spread / se),
-            "imbalance": np.max(np.abs(smooth.sandwich.bread @ found.score) / se),
-        }
+        details = {"loss": found.loss, "gap": found.gap}
+        if self.rho is not None:
+            details["cycled"], details["spread"] = found.cycled, np.max(found.spread / se)
+            details["imbalance"] = np.max(np.abs(smooth.sandwich.bread @ found.score) / se)
         coef, steps = found.coef.astype(smooth.coef.dtype), found.iterations
         root = smooth._replace(coef=coef, converged=found.converged, iterations=steps)
         return jax.device_put((root, details))

@@ -53,19 +53,20 @@ def fit_smooth(
     y, (x, axes) = centre(log_time, weight), whiten(user_x, weight)
     w, eye = weight / weight.sum(), jnp.eye(x.shape[1], dtype=dtype)
     rows = Smoothed(y, event, x, Smoothing(eye, jnp.zeros((), dtype)))
-    problem = Problem(equation, RankData(rows, repeats), weight, cluster)
+    least = ties.least_bandwidth_squared(y, event, weight)
+    floor = least / ties.typical_difference_squared(user_x, weight)
+    if equation.algorithm == "sorted":
+        data = RankData(rows, jitter=ties.jitter(least, y, event, weight))
+        widen, tolerance = (lambda cov: cov), solver.tolerance
+    else:
+        data, widen = RankData(rows, repeats), partial(ties.with_floor, floor=floor, axes=axes)
+        tolerance = min(solver.tolerance, Newton().tolerance)
+    problem = Problem(equation, data, weight, cluster)
     n = problem.active_clusters().sum().astype(dtype)
     problem = smoothed_by(problem, eye * (w @ y**2) / n)
     # Least squares on whitened covariates. A NaN start ends every solver at once.
     estimable = problem.is_estimable(weight) & (n > len(eye))
     start = jnp.where(estimable, (w * y) @ x, jnp.nan)
-
-    least = ties.least_bandwidth_squared(y, event, weight)
-    floor = least / ties.typical_difference_squared(user_x, weight)
-    widen = partial(ties.with_floor, floor=floor, axes=axes)
-    tolerance = min(solver.tolerance, Newton().tolerance)
-    if equation.algorithm == "sorted":
-        tolerance = solver.tolerance
 
     if equation.rho is not None or kind == "heller":
         # Only Gehan's equation is monotone, so the others start from its root.
@@ -91,7 +92,7 @@ def fit_smooth(
         root = find_root(problem, start, solver)
         coarseness = floor / ties.conditional_variance(given, axes)
 
-    smoothing = problem.data.rows.smoothing
+    smoothing = lax.stop_gradient(problem.data.rows.smoothing)
     details = {
         "smoothing": axes.matrix_to_user(smoothing.matrix),
         "bandwidth": smoothing.bandwidth,

@@ -1,22 +1,24 @@
-r"""A floor under the adaptive bandwidth, for times recorded on a coarse grid.
+"""Times recorded on a coarse grid.
 
 Tied times put kinks of real mass into the Gehan loss. A bandwidth narrower than the grid mistakes
 such a kink for curvature, which shrinks the covariance, which narrows the bandwidth: the standard
 errors collapse. So each covariate's bandwidth is kept from falling below a share of the spacing.
+The sorted path's few sigma points cannot smooth such kinks, so it spreads the times by as much.
 """
 
 import math
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxsurv.core.aft.standardise import Axes
-from jaxsurv.core.sample import centre
 from jaxsurv.numerics.inverse import inverse
 from jaxsurv.numerics.sorted_sums import rank
 
 # Normal smoothing over half the spacing leaves a ripple of 2·exp(−π²/2) = 1.4% in the slope.
 SHARE_OF_SPACING = 0.5
+# The least bandwidth, in standard errors, up to which the sorted path can ignore ties.
+NEGLIGIBLE = 0.25
 
 
 def least_bandwidth_squared(log_time: Array, event: Array, weight: Array) -> Array:
@@ -26,12 +28,26 @@ def least_bandwidth_squared(log_time: Array, event: Array, weight: Array) -> Arr
     :math:`P = s / (2\sqrt\pi\sigma)`. Both P and σ are taken from the events, which gives s.
     """
     w = weight * event / (weight @ event)
-    y = jnp.where(w == 0, 0, centre(log_time, w))
+    y = jnp.where(w == 0, 0, log_time - w @ log_time)
     ranking = rank(y)
     ordered = w[ranking.order]
     running = jnp.cumsum(ordered)
     tie_probability = 2 * ordered @ (running[ranking.last] - running)
     return SHARE_OF_SPACING**2 * 4 * math.pi * (w @ y**2) * tie_probability**2
+
+
+def jitter(least: Array, log_time: Array, event: Array, weight: Array) -> Array:
+    """What to add to the log times, to compare them with the squared bandwidth `least`.
+
+    It is 0 where ties are negligible. Otherwise the rows take normal quantiles in the order of the
+    golden ratio's multiples, which need no seed and are spread evenly over any run of rows.
+    """
+    w = weight * event / (weight @ event)
+    # About the variance of a difference between two equal groups.
+    variance = 4 * (w @ (log_time - w @ log_time) ** 2) * (w @ w)
+    turn = jnp.cumsum(weight > 0, dtype=jnp.uint32) * jnp.uint32(2654435769)  # 2³²/φ, modulo 2³²
+    normal = 2**0.5 * lax.erf_inv(((turn >> 10).astype(w.dtype) + 0.5) / 2**21 - 1)
+    return jnp.where(least > NEGLIGIBLE**2 * variance, jnp.sqrt(least / 2) * normal, 0)
 
 
 def typical_difference_squared(x: Array, weight: Array) -> Array:

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
@@ -29,6 +30,16 @@ def padded_sample(rows: Rows) -> Sample:
     columns = np.log(rows.time), rows.event * 1.0, rows.x - centre_of(rows), weight, rows.cluster
     padded: list[Any] = [pad(column, ladder(len(column))) for column in columns]
     return Sample(*padded)
+
+
+def in_canonical_order(sample: Sample) -> Sample:
+    """The sorted path spreads tied times by their row numbers, which must not be the caller's."""
+    log_time, event, x, weight = map(np.asarray, sample[:4])
+    event_times = log_time[event > 0]
+    if len(pd.unique(event_times)) == len(event_times):
+        return sample
+    order = np.lexsort([weight, *x.T, event, log_time])
+    return jax.tree.map(lambda column: column[order], sample)
 
 
 def find_repeats(rows: Rows) -> tuple[int, Any]:

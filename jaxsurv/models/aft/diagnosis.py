@@ -7,12 +7,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxsurv.core import Estimate
+from jaxsurv.core.aft.options import kind_of
 from jaxsurv.data.messages import count, listing
 from jaxsurv.data.rows import Rows
 from jaxsurv.errors import ConvergenceWarning, DataWarning
 
 # The grid of the times, in bandwidths: see `core.aft.ties`.
-TOO_COARSE_TO_SORT = 0.25
 TOO_COARSE = {"adaptive": 1.0, "fixed": 1.5}
 # A fixed bandwidth, in standard errors. Wider ones bias the estimate, narrower ones the variance.
 FAIR_BANDWIDTH = (1 / 20, 3)
@@ -21,13 +21,14 @@ WIDE_CYCLE = 0.1
 LARGE_SCORE = 0.5
 
 
-def diagnose(rows: Rows, found: Estimate, smoothing: str, algorithm: str) -> Iterator[Warning]:
-    """All warnings that a fit calls for."""
+def diagnose(rows: Rows, found: Estimate, options: dict[str, Any]) -> Iterator[Warning]:
+    """All warnings that a fit under these options calls for."""
+    smoothing = kind_of(options["smoothing"])
     if not found.converged:
         yield ConvergenceWarning(_why_not_converged(rows, found.details, smoothing))
         return
     yield from _unsettled(found)
-    yield from _ties(rows, found.details["coarseness"], smoothing, algorithm)
+    yield from _ties(rows, found.details["coarseness"], smoothing, options)
     if smoothing in ("identity", "matrix"):
         yield from _poor_scale(rows, found)
     yield from _lone_clusters(rows)
@@ -71,20 +72,24 @@ def _unsettled(found: Estimate) -> Iterator[Warning]:
         )
 
 
-def _ties(rows: Rows, coarseness: Any, smoothing: str, algorithm: str) -> Iterator[Warning]:
+def _ties(
+    rows: Rows, coarseness: Any, smoothing: str, options: dict[str, Any]
+) -> Iterator[Warning]:
     coarse = coarseness > TOO_COARSE["adaptive" if smoothing == "adaptive" else "fixed"]
     if not coarse.any():
         return
-    effect = (
-        "The bandwidth was kept from shrinking below it, so that the standard errors hold. They "
-        "leave out the bias that rounding the times may cause."
-        if smoothing == "adaptive"
-        else "The standard errors may be far too small: use smoothing='adaptive'."
-    )
-    rough = " On the sorted path they are rough." if algorithm == "sorted" else ""
+    if options["method"] == "exact":
+        effect = "An exact estimate sticks to the grid, so its limits mislead: use method='smooth'."
+    elif smoothing == "adaptive" or options["algorithm"] == "sorted":
+        effect = (
+            "The ties were smoothed over, so the standard errors hold. They leave out the bias "
+            "that rounding the times may cause, which can be larger."
+        )
+    else:
+        effect = "The standard errors may be far too small: use smoothing='adaptive'."
     yield DataWarning(
         f"The times are heavily tied: their grid is coarse beside the precision of "
-        f"{_involved(rows, coarse)}. {effect}{rough}"
+        f"{_involved(rows, coarse)}. {effect}"
     )
 
 

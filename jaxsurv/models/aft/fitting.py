@@ -10,13 +10,14 @@ import pandas as pd
 
 from jaxsurv.core import Estimate, fit_aft
 from jaxsurv.core.aft.options import check_options, kind_of
+from jaxsurv.core.aft.ties import NEGLIGIBLE
 from jaxsurv.core.inference import check_choice, check_count
 from jaxsurv.core.resample import RESAMPLING
 from jaxsurv.data.messages import count
 from jaxsurv.data.rows import Rows
 from jaxsurv.errors import DataError
-from jaxsurv.models.aft.arrays import find_repeats, padded_sample, paths_to_try
-from jaxsurv.models.aft.diagnosis import TOO_COARSE_TO_SORT, diagnose
+from jaxsurv.models.aft.arrays import find_repeats, in_canonical_order, padded_sample, paths_to_try
+from jaxsurv.models.aft.diagnosis import diagnose
 from jaxsurv.models.aft.result import AFTResult
 from jaxsurv.models.randomness import check_seed, key_of, progress_bar
 
@@ -27,7 +28,7 @@ def fit_rows(model: str, formula: str, rows: Rows, **options: Any) -> AFTResult:
     """Fit `rows` under the options of `aft`, and warn its caller of anything doubtful."""
     options = _checked(options, rows)
     found, options["algorithm"] = _estimate(rows, **options)
-    concerns = list(diagnose(rows, found, kind_of(options["smoothing"]), options["algorithm"]))
+    concerns = list(diagnose(rows, found, options))
     for concern in concerns:
         warnings.warn(concern, stacklevel=3)
 
@@ -98,12 +99,13 @@ def _estimate(rows: Rows, algorithm: str, seed: int, **options: Any) -> tuple[Es
     """The core's estimate in NumPy, and the path that gave it."""
     sample, (distinct, repeats) = padded_sample(rows), find_repeats(rows)
     for path in paths_to_try(algorithm, kind_of(options["smoothing"]), distinct):
+        arrays, merge = (sample, repeats) if path == "pairs" else (in_canonical_order(sample), None)
         with jax.enable_x64(True), ExitStack() as stack:
             if options["variance"] in RESAMPLING:
                 options["key"] = key_of(seed)
                 options["progress"] = stack.enter_context(progress_bar(options["n_resamples"]))
-            found = jax.device_get(fit_aft(sample, algorithm=path, repeats=repeats, **options))
-        fine = found.converged and found.details["coarseness"].max() <= TOO_COARSE_TO_SORT
+            found = jax.device_get(fit_aft(arrays, algorithm=path, repeats=merge, **options))
+        fine = found.converged and found.details["coarseness"].max() <= NEGLIGIBLE
         if fine or not found.details["estimable"]:
             break
     return found, path

@@ -112,6 +112,16 @@ def test_the_sorted_path_agrees_with_the_pairs(rank_weight, rho):
         assert_allclose(se(quick), se(exact), rtol=0.02)
 
 
+def test_rounds_that_swing_to_and_fro_still_settle():
+    """With a dozen events, one undamped log-rank fit in twelve never ends."""
+    samples = [literal.simulate(seed, 80) for seed in range(60)]
+    few = [one._replace(event=one.event * (np.arange(80) < 18)) for one in samples]
+    fits = [found for one in few if (found := fit(one, "logrank")).details["estimable"]]
+    assert sum(not found.converged for found in fits) <= 2
+    for found in filter(lambda found: found.converged, fits):
+        assert_allclose(found.details["smoothing"], found.cov, rtol=1e-6, atol=1e-8)
+
+
 def test_the_sorted_path_refuses_to_be_differentiated(x64):
     def first(log_time):
         return core.fit_gehan(SAMPLE._replace(log_time=log_time), algorithm="sorted").coef[0]

@@ -1,0 +1,179 @@
+"""Time the rank AFT family beside its peers, and print a Markdown table.
+
+Run it with `make benchmark`, on Linux or macOS, on a machine with nothing else to do. The
+comparison with quantreg needs Rscript and that package, and is left out without them.
+"""
+
+import argparse
+import os
+import shutil
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from functools import partial
+from pathlib import Path
+
+import jax
+import numpy as np
+import pandas as pd
+
+import jaxsurv as js
+from jaxsurv.core.aft.gehan import pair_score
+from jaxsurv.core.aft.kernel import Smoothed, Smoothing
+from jaxsurv.study.designs.lyu import Lyu
+
+HERE = Path(__file__).parent
+FIRST_FIT = """
+import jaxsurv as js
+js.gap_aft("Surv(start, stop, event) ~ treat + age", js.datasets.load("cgd"), id="id")
+"""
+LARGE_FIT = """
+from experiments.benchmarks.aft import fitter
+assert fitter({rows}, 5, method={method!r})().converged
+"""
+
+
+def simulate(rows, p):
+    """Independent log-normal times, about 30% censored, with one binary covariate."""
+    random = np.random.default_rng(0)
+    x = np.column_stack([random.random(rows) < 0.5, random.normal(size=(rows, p - 1))])
+    true = np.exp(x @ np.full(p, 0.5) + random.normal(size=rows))
+    end = random.uniform(0, 7, rows)
+    frame = pd.DataFrame(x).add_prefix("x")
+    return frame.assign(time=np.minimum(true, end), event=(true <= end) * 1)
+
+
+def fitter(rows, p, **options):
+    data = simulate(rows, p)
+    return partial(js.aft, f"Surv(time, event) ~ {' + '.join(data.columns[:p])}", data, **options)
+
+
+def warm(function, repeats=9):
+    """The median seconds of a call, after one to compile."""
+    seconds = []
+    for _ in range(1 + repeats):
+        start = time.perf_counter()
+        jax.block_until_ready(function())
+        seconds.append(time.perf_counter() - start)
+    return statistics.median(seconds[1:])
+
+
+def in_new_process(code):
+    """The seconds and the peak gigabytes of a program, with no compilation cache."""
+    start = time.perf_counter()
+    environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
+    process = subprocess.Popen([sys.executable, "-c", code], env=environment, cwd=HERE.parents[1])
+    _, status, usage = os.wait4(process.pid, 0)
+    process.returncode = os.waitstatus_to_exitcode(status)
+    if process.returncode:
+        sys.exit(f"this failed:{code}")
+    return time.perf_counter() - start, usage.ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
+
+
+def ms(seconds):
+    return f"{1000 * seconds:,.0f} ms"
+
+
+def start_up():
+    seconds = statistics.median(in_new_process(FIRST_FIT)[0] for _ in range(5))
+    yield "first fit in a new process (cgd), with imports and compiling", f"{seconds:.1f} s", "4 s"
+
+
+def large():
+    for rows, method in (1_000_000, "smooth"), (100_000, "exact"):
+        seconds, gigabytes = in_new_process(LARGE_FIT.format(rows=rows, method=method))
+        what = f"{method} fit, {rows:,} rows, p = 5, as a whole new process"
+        yield what, f"{seconds:.1f} s, {gigabytes:.2f} GB", "30 s, 2 GB"
+
+
+def smooth():
+    from surpyval import RankAFT
+
+    data = simulate(4096, 2)
+    x = data[["x0", "x1"]].to_numpy()
+    with jax.enable_x64(True):
+        smoothing = Smoothing(np.eye(2) / len(x), np.zeros(()))
+        rows = Smoothed(np.log(data.time.to_numpy()), data.event.to_numpy(float), x, smoothing)
+        seconds = warm(partial(jax.jit(pair_score), np.full(2, 0.5), rows, np.ones(len(x))))
+    what = "one pass of loss, score, slope and influences, 4,096 rows"
+    yield what, f"{1e9 * seconds / len(x) ** 2:.1f} ns per ordered pair", "7 ns"
+
+    fit, data = fitter(1000, 2), simulate(1000, 2)
+    peer = partial(RankAFT.fit, data.time, data[["x0", "x1"]].to_numpy(), c=1 - data.event)
+    assert (np.abs(fit().coef + peer().beta) < 0.25 * fit().se).all()
+    ours, theirs = warm(fit), warm(peer, 3)
+    found = f"{ms(ours)} against {ms(theirs)}: {theirs / ours:.0f} times faster"
+    yield "smooth fit, 1,000 rows, against surpyval's `RankAFT`", found, "30 times"
+
+
+def resampling():
+    with jax.enable_x64(True):
+        sample, size = Lyu(n=200, cp=0.25, rho=0.2).simulate_rows(jax.random.key(0), 1600)
+        log_time, event, x, _, subject = (np.array(column[:size]) for column in sample)
+    data = pd.DataFrame(x).add_prefix("x").assign(gap=np.exp(log_time), event=event, id=subject)
+    fit = partial(js.gap_aft, "Gap(gap, event) ~ x0 + x1", data, id="id")
+    plain, what = warm(fit), f"Lyu's design, 200 subjects and {fit().n_rows} gaps"
+    seconds = warm(partial(fit, variance="bootstrap"), 3)
+    yield f"200 bootstrap fits, {what}", f"{seconds:.2f} s", "2 s"
+    seconds = warm(partial(fit, variance="score-bootstrap", n_resamples=1000))
+    found = f"{ms(seconds - plain)} on top of {ms(plain)}: {seconds / plain - 1:.1f} fits"
+    yield "1,000 draws of the score bootstrap, the same data", found, "2 fits"
+
+
+def gradient():
+    data = simulate(1024, 2)
+    arrays = np.log(data.time.to_numpy()), data[["x0", "x1"]].to_numpy(), np.ones(len(data))
+    for name, smoothing in ("adaptive", None), ("fixed", np.eye(2) / len(data)):
+
+        def first(log_time, x, weight, smoothing=smoothing):
+            sample = js.core.Sample(log_time, data.event.to_numpy(), x, weight)
+            return js.core.fit_gehan(sample, smoothing).coef[0]
+
+        with jax.enable_x64(True):
+            fit = warm(partial(jax.jit(first), *arrays))
+            both = warm(partial(jax.jit(jax.value_and_grad(first, (0, 1, 2))), *arrays))
+        what = f"gradient in times, covariates and weights, 1,024 rows, {name} smoothing"
+        yield what, f"{ms(both - fit)} on top of {ms(fit)}: {both / fit - 1:.1f} fits", "2 fits"
+
+
+def exact():
+    yield "exact fit, 5,000 rows, p = 5", ms(warm(fitter(5000, 5, method="exact"))), "1 s"
+    if not shutil.which("Rscript"):
+        return
+    fit = fitter(1000, 2, method="exact")
+    with tempfile.NamedTemporaryFile(suffix=".csv") as file:
+        simulate(1000, 2).to_csv(file.name, index=False)
+        printed = subprocess.check_output(["Rscript", HERE / "all_pairs.R", file.name], text=True)
+    theirs, *coef = map(float, printed.split())
+    assert (np.abs(fit().coef - coef) < 0.01 * fit().se).all()
+    ours = warm(fit)
+    found = f"{ms(ours)} against {ms(theirs)}: {theirs / ours:.0f} times faster"
+    yield "exact fit, 1,000 rows, against quantreg on all pairs", found, "20 times"
+
+
+def rank_weights():
+    for method, rows in ("smooth", 1000), ("smooth", 20_000), ("exact", 1000), ("exact", 20_000):
+        gehan, *others = (
+            warm(fitter(rows, 2, method=method, rank_weight=weight), 5)
+            for weight in ("gehan", "logrank", "prentice-wilcoxon")
+        )
+        found = f"{others[0] / gehan:.1f} and {others[1] / gehan:.1f} Gehan fits of {ms(gehan)}"
+        yield f"log-rank and Prentice-Wilcoxon, {method}, {rows:,} rows", found, "5 fits"
+
+
+def main():
+    # New processes come first: on Linux, a child's peak memory starts from its parent's.
+    parts = [start_up, large, smooth, resampling, gradient, exact, rank_weights]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=[part.__name__ for part in parts])
+    only = parser.parse_args().only
+    print("| what | measured | target |\n|---|---|---|")
+    for part in parts:
+        for row in part() if not only or part.__name__ in only else ():
+            print(f"| {' | '.join(row)} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,90 @@
+import json
+import os
+import subprocess
+import sys
+
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxsurv as js
+
+GAPS = "Surv(start, stop, event) ~ treat + age"
+
+
+@pytest.fixture(scope="module")
+def home(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("home")
+    js.datasets.load("cgd").to_csv(folder / "cgd.csv", index=False, sep=";", encoding="utf-8-sig")
+    return folder
+
+
+@pytest.fixture
+def run(home):
+    def run(*arguments, python=(), **environment):
+        inherited = {k: v for k, v in os.environ.items() if not k.startswith("JAX")}
+        environment = inherited | {"HOME": str(home), "XDG_CACHE_HOME": str(home)} | environment
+        command = [sys.executable, *python, "-m", "jaxsurv", *arguments]
+        return subprocess.run(command, capture_output=True, text=True, env=environment, cwd=home)
+
+    return run
+
+
+def test_the_demo_prints_both_tables(run):
+    done = run("demo")
+    assert (done.returncode, done.stderr) == (0, "")
+    rows = [line.split()[:3] for line in done.stdout.splitlines()]
+    assert ["treat[T.rIFN-g]", "1.277", "0.4957"] in rows
+    assert ["trt:adult", "1.109", "0.4149"] in rows
+
+
+def test_json_holds_the_fit_and_warnings_go_to_standard_error(run):
+    done = run("fit", "gap-aft", "cgd.csv", GAPS, "--id", "id", "--smoothing", "identity", "--json")
+    fit = json.loads(done.stdout)
+    assert done.returncode == 0
+    assert list(fit["coef"]) == ["treat[T.rIFN-g]", "age"]
+    assert_allclose(list(fit["coef"].values()), [1.450107632, 0.04432034834], rtol=1e-7)
+    assert_allclose(list(fit["se"].values()), [0.5784350016, 0.02666466707], rtol=1e-7)
+    assert done.stderr.startswith("Warning: The smoothing matrix is far")
+
+
+def test_a_fit_that_fails_exits_with_1_and_valid_json(run):
+    done = run("fit", "gap-aft", "cgd.csv", GAPS.replace("age", "I(id == 3)"), "--id=id", "--json")
+    fit = json.loads(done.stdout)
+    assert (done.returncode, fit["converged"]) == (1, False)
+    assert set(fit["coef"].values()) == {None}
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["none.csv", "Surv(stop, event) ~ age"], "Cannot read none.csv"),
+        (["cgd.csv", "Surv(stop, event) ~ agee"], "Nearest: 'age'"),
+        (["cgd.csv", "Surv(stop, event) ~ age", "--rank-weight", "wilcoxon"], "'logrank'"),
+    ],
+)
+def test_bad_input_exits_with_2_and_one_message(run, arguments, message):
+    done = run("fit", "aft", *arguments)
+    assert (done.returncode, done.stdout) == (2, "")
+    assert message in done.stderr
+    assert done.stderr.count("\n") == 1
+
+
+@pytest.mark.parametrize(("command", "model"), [("aft", js.aft), ("gap-aft", js.gap_aft)])
+def test_help_lists_every_option_without_importing_jax(run, command, model):
+    done = run("fit", command, "--help", python=["-X", "importtime"])
+    imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
+    assert "typer" in imported
+    assert not imported & {"jax", "pandas"}
+    for option in [*model.__kwdefaults__, "json"]:
+        assert f"--{option.replace('_', '-')} " in done.stdout
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the cache's place is Linux's")
+def test_the_cache_is_private_and_can_be_turned_off(run, tmp_path):
+    arguments, cache = ("fit", "aft", "none.csv", "y"), tmp_path / "jaxsurv" / "compiled"
+    run("--no-cache", *arguments, XDG_CACHE_HOME=str(tmp_path))
+    assert not cache.exists()
+    run(*arguments, XDG_CACHE_HOME=str(tmp_path))
+    assert cache.stat().st_mode & 0o777 == 0o700
+    cache.chmod(0o777)
+    assert "others can write" in run(*arguments, XDG_CACHE_HOME=str(tmp_path)).stderr
