@@ -1,12 +1,16 @@
 """Estimating equations: what every model hands to the solver, the sandwich and the resampler."""
 
-from collections.abc import Callable
+import hashlib
+import uuid
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jax.extend.core import ClosedJaxpr, Jaxpr
 
 
 class Score(NamedTuple):
@@ -27,15 +31,52 @@ class Autodiff:
 
     function: Callable[[Array, Any, Array], Array]
     is_loss: bool
+    # Compiled programs are found again by equality, and a function may read a global variable
+    # that has changed since its last use.
+    fingerprint: bytes
+
+    @classmethod
+    def of(cls, function: Callable[..., Any], is_loss: bool, *example: Any) -> "Autodiff":
+        """Check what `function` returns for an example of its arguments, and note what it does."""
+        traced = jax.make_jaxpr(lambda *values: jnp.asarray(function(*values)))(*example)
+        shape, wanted = traced.out_avals[0].shape, () if is_loss else example[0].shape
+        if shape != wanted:
+            raise ValueError(f"the function must return an array of shape {wanted}, not {shape}")
+        digest = hashlib.sha256(str(traced.jaxpr).encode())
+        for constant in _constants(traced):
+            digest.update(_as_bytes(constant))
+        return cls(function, is_loss, digest.digest())
 
     def __call__(self, coef: Array, data: Any, weight: Array) -> Score:
-        value = jax.grad(self.function) if self.is_loss else self.function
+        def function(coef: Array, data: Any, weight: Array) -> Array:
+            return jnp.asarray(self.function(coef, data, weight), coef.dtype)
+
+        value = jax.grad(function) if self.is_loss else function
         return Score(
-            loss=self.function(coef, data, weight) if self.is_loss else None,
+            loss=function(coef, data, weight) if self.is_loss else None,
             value=value(coef, data, weight),
             slope=jax.jacfwd(value)(coef, data, weight),
             influence=jax.jacrev(value, argnums=2)(coef, data, weight).T * weight[:, None],
         )
+
+
+def _constants(part: Any) -> Iterator[Any]:
+    """The arrays that a program and those within it close over."""
+    if isinstance(part, ClosedJaxpr):
+        yield from part.consts
+        part = part.jaxpr
+    if isinstance(part, Jaxpr):
+        part = tuple(value for step in part.eqns for value in step.params.values())
+    if isinstance(part, tuple):
+        for inner in part:
+            yield from _constants(inner)
+
+
+def _as_bytes(array: Any) -> bytes:
+    if isinstance(array, jax.core.Tracer):  # it has no value yet, and never comes again
+        return uuid.uuid4().bytes
+    is_key = jnp.issubdtype(array.dtype, jax.dtypes.prng_key)
+    return np.asarray(jax.random.key_data(array) if is_key else array).tobytes()
 
 
 @jax.tree_util.register_dataclass

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxsurv.core.equation import Autodiff, Problem
@@ -15,6 +15,7 @@ from jaxsurv.core.precision import working_dtype
 from jaxsurv.core.resample import RESAMPLING, Progress, SolveAgain, covariance_of, resample
 from jaxsurv.core.root import Root, find_root
 from jaxsurv.core.sample import weights_and_clusters
+from jaxsurv.numerics.implicit import differentiable_if
 from jaxsurv.numerics.solvers import Solver, as_solver
 
 MAX_RESAMPLES = 1_000_000
@@ -77,7 +78,8 @@ def estimate(
     """Minimise your own loss, or solve your own estimating equation, and infer its variance.
 
     It works under ``jit`` and ``vmap``. The coefficients and the sandwich have derivatives in the
-    data, the weights and whatever the function closes over; draws have none.
+    data, the weights and whatever the function closes over. Those of draws, and of a fit that has
+    not converged, are NaN. A fit needs more clusters than parameters.
 
     Parameters
     ----------
@@ -125,14 +127,9 @@ def estimate(
     per_row = [jnp.asarray(array) for array in (weights, cluster) if array is not None]
     rows = _count_rows(per_row[:1] or data)
     weights, cluster = weights_and_clusters(rows, weights, cluster, dtype)
-    shape, wanted = (
-        jax.eval_shape(function, start, data, weights).shape,
-        () if loss else start.shape,
-    )
-    if shape != wanted:
-        raise ValueError(f"the function must return an array of shape {wanted}, not {shape}")
+    autodiff = Autodiff.of(function, loss is not None, start, data, weights)
 
-    problem = Problem(Autodiff(function, is_loss=loss is not None), data, weights, cluster)
+    problem = Problem(autodiff, data, weights, cluster)
     root = _find_informative_root(problem, start, solver)
     draws = None
     if variance in RESAMPLING and key is not None:
@@ -145,13 +142,17 @@ def estimate(
 def conclude(root: Root, draws: Array | None = None, basis: Array | None = None) -> Estimate:
     """Gather the results, turning coefficients `c` that were solved for into ``basis @ c``."""
     basis = jnp.eye(len(root.coef), dtype=root.coef.dtype) if basis is None else basis
-    influence = root.sandwich.influence @ basis.T
+    # A caller of `grad` seldom sees the flag, and away from a root the derivatives mean nothing.
+    coef = differentiable_if(root.converged, basis @ root.coef)
+    influence = differentiable_if(root.converged, root.sandwich.influence @ basis.T)
     if draws is None:
         cov, draws = influence.T @ influence, influence[:0]
     else:
-        draws = draws @ basis.T
+        # Draws are not differentiated. Adding this 0 makes their derivatives NaN, not 0.
+        zero = differentiable_if(False, coef) - lax.stop_gradient(coef)
+        draws = draws @ basis.T + zero[None, :]
         cov = covariance_of(draws)
-    return Estimate(basis @ root.coef, cov, root.converged, root.iterations, influence, draws, {})
+    return Estimate(coef, cov, root.converged, root.iterations, influence, draws, {})
 
 
 def check_variance(
@@ -192,6 +193,7 @@ def _count_rows(arrays: Any) -> int:
 
 @partial(jax.jit, static_argnames="solver")
 def _find_informative_root(problem: Problem, start: Array, solver: Solver) -> Root:
-    """A function that ignores its weights has a sandwich of 0, which must not pass as an answer."""
+    """Refuse a sandwich that is singular by design: of too few clusters, or of unused weights."""
     root = find_root(problem, start, solver)
-    return root._replace(converged=root.converged & (root.sandwich.terms != 0).any())
+    informative = (root.sandwich.terms != 0).any(axis=1).sum() > len(start)
+    return root._replace(converged=root.converged & informative)

@@ -21,7 +21,7 @@ class Sample(NamedTuple):
     x : (m, p) array
         Covariates, without an intercept.
     weight : (m,) array, optional
-        Sampling weights; 1 by default.
+        Sampling weights, none negative; 1 by default.
     cluster : (m,) integer array, optional
         Numbers from 0 to at most ``m - 1``. By default each row is its own cluster.
     """
@@ -54,7 +54,10 @@ def complete(sample: Sample, dtype: DTypeLike) -> Sample:
 def weights_and_clusters(
     size: int, weight: ArrayLike | None, cluster: ArrayLike | None, dtype: DTypeLike
 ) -> tuple[Array, Array]:
-    """Fill in the defaults for `size` rows. A cluster number out of range gives a NaN weight."""
+    """Fill in the defaults for `size` rows.
+
+    Traced code cannot raise, so a negative weight or a cluster out of range gives a NaN weight.
+    """
     weight = jnp.ones(size, dtype) if weight is None else jnp.asarray(weight, dtype)
     cluster = jnp.arange(size) if cluster is None else jnp.asarray(cluster)
     if weight.shape != (size,) or cluster.shape != (size,):
@@ -65,9 +68,12 @@ def weights_and_clusters(
     if not jnp.issubdtype(cluster.dtype, jnp.integer):
         raise ValueError(f"clusters must be integers from 0, not of type {cluster.dtype}")
     lost = ((cluster < 0) | (cluster >= size)) & (weight != 0)
-    return jnp.where(lost, jnp.nan, weight), cluster.astype(jnp.int32)
+    return jnp.where(lost | (weight < 0), jnp.nan, weight), cluster.astype(jnp.int32)
 
 
 def centre(array: Array, weight: Array) -> Array:
-    """Subtract the weighted mean of the rows, for a function that no shift changes."""
+    """Subtract the weighted mean of the rows, for a function that no shift changes.
+
+    Derivatives hold the mean fixed, so a variance about it has wrong second derivatives.
+    """
     return array - lax.stop_gradient(weight @ array / weight.sum())[None]

@@ -10,6 +10,7 @@ from itertools import compress
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
@@ -59,6 +60,18 @@ def already_computed(function: Callable[[], T], value: T) -> T:
         return attach(*primals), sparse_jvp(pure, primals[:1], tangents[:1])[1]
 
     return attach(closure, value)
+
+
+@jax.custom_jvp
+def differentiable_if(valid: Array | bool, value: Array) -> Array:
+    """Return `value`, whose derivatives are NaN unless `valid`."""
+    return value
+
+
+@differentiable_if.defjvp
+def _differentiable_if_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    factor = jnp.where(primals[0], 1, jnp.nan).astype(tangents[1].dtype)
+    return differentiable_if(*primals), factor * tangents[1]
 
 
 def moving(tangents: Any) -> list[bool]:

@@ -63,7 +63,8 @@ def pair_sum(
     r"""Compute :math:`\sum_{a,b} w_a w_b f(\text{row}_a, \text{row}_b)` in bounded memory.
 
     The sum runs over all ordered pairs, each row with itself included. It works under ``jit``,
-    ``vmap``, ``grad`` and ``hessian``, and none of them builds an array of all pairs.
+    ``vmap``, ``grad`` and ``hessian``, and none of them builds an array of all pairs. It adds in
+    float64 if JAX's 64-bit mode is on, and otherwise in float32.
 
     Parameters
     ----------
@@ -81,16 +82,25 @@ def pair_sum(
     """
     rows = jax.tree.map(jnp.asarray, rows)
     size = len(jax.tree.leaves(rows)[0])
-    if any(len(array) != size for array in jax.tree.leaves((rows, weights))):
-        raise ValueError("the arrays in rows, and the weights, must have the same length")
+    # Never a narrower float than JAX's default: counts of pairs soon outgrow float32.
+    weights = jnp.ones(size) if weights is None else jnp.asarray(weights, float)
+    if not size or {weights.shape, *(a.shape[:1] for a in jax.tree.leaves(rows))} != {(size,)}:
+        raise ValueError("the arrays in rows, and the weights, must have the same length, above 0")
+    count = -(-size // 128)
+    place = np.arange(count * -(-size // count)).reshape(count, -1)
+    # Padding repeats the last row, since `function` may be undefined at zeros.
+    blocks, weights = jax.tree.map(lambda array: array[place.clip(max=size - 1)], (rows, weights))
+    weighted = blocks, jnp.where(place < size, weights, 0)
     on_tile = jax.vmap(jax.vmap(function, (None, 0), -1), (0, None), -2)
 
-    def kernel(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
-        # Blocks hold row numbers, so padding repeats row 0: `function` may be undefined at zeros.
-        (number_a, weight_a), (number_b, weight_b) = a, b
-        rows_a = jax.tree.map(lambda array: array[number_a], rows)
-        rows_b = jax.tree.map(lambda array: array[number_b], rows)
-        return on_tile(rows_a, rows_b) @ weight_b, on_tile(rows_b, rows_a) @ weight_a
+    # Derivatives compute tiles and strips again, where they would store them all. `row_sums` would
+    # gain nothing from symmetry here, and it stores each strip's totals in a gradient's gradient.
+    @partial(jax.checkpoint, prevent_cse=False)
+    def tile(a: tuple, b: tuple) -> Array:
+        return on_tile(a[0], b[0]) @ b[1] @ a[1]
 
-    weights = jnp.ones(size, jnp.float32) if weights is None else jnp.asarray(weights) * 1.0
-    return row_sums(kernel, (jnp.arange(size), weights)) @ weights
+    @partial(jax.checkpoint, prevent_cse=False)
+    def strip(a: tuple) -> Array:
+        return lax.map(partial(tile, a), weighted).sum(axis=0)
+
+    return lax.map(strip, weighted).sum(axis=0)

@@ -135,7 +135,7 @@ class Optax:
 
         def unfinished(state: tuple[Solution, Any]) -> Array:
             now = state[0]
-            possible = jnp.isfinite(now.local.value).all()
+            possible = jnp.isfinite(now.local.value + now.x).all()  # a NaN need not show in both
             return ~now.converged & (now.steps < self.max_steps) & possible
 
         def update(state: tuple[Solution, Any]) -> tuple[Solution, Any]:
@@ -187,19 +187,22 @@ def attainable(tolerance: float, like: Array) -> float:
 def _newton(x: Array, local: Local, tolerance: float) -> tuple[Array, Array]:
     """The gain, which turns the value into the step to subtract; and whether to stop."""
     eps = jnp.finfo(x.dtype).eps
+    singular = eps**0.8  # collinear data leave a slope that is regular by rounding alone
     if local.loss is None:
-        gain, proper = inverse(local.slope), True
+        gain = inverse(local.slope)
+        # This condition number depends on the units of neither the equations nor the unknowns.
+        proper = jnp.abs(gain * local.slope.T).sum() * singular < 1
     else:
         # With negative curvatures turned positive, the step descends where the loss is not convex.
         diagonal = jnp.abs(jnp.diag(local.slope))
         unit = lax.rsqrt(jnp.where(diagonal > 0, diagonal, 1))[:, None]
         axes, curvature = lax.linalg.eigh(unit * local.slope * unit.T)
         axes *= unit * lax.rsqrt(jnp.maximum(jnp.abs(curvature), 10 * eps))[None, :]
-        gain, proper = axes @ axes.T, curvature > 10 * eps
+        gain, proper = axes @ axes.T, curvature > singular
     allowed = attainable(tolerance, x) * local.scale + 4 * eps * jnp.abs(x)
     small = (jnp.abs(gain @ local.value) <= allowed) & jnp.isfinite(allowed)
-    # A value that is NaN spoils the gain, which ends the search.
-    return gain + 0 * local.value[None, :], (proper & small).all()
+    # A value or a point that is NaN spoils the gain, which ends the search.
+    return gain + 0 * (local.value + x)[None, :], (proper & small).all()
 
 
 def _close(last: Solution, gain: Array) -> Solution:

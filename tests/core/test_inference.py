@@ -1,0 +1,213 @@
+"""`core.estimate` against closed forms, and its refusals."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.special import expit
+
+from jaxsurv import core
+from tests.core.samples import (
+    assert_close,
+    cluster_effects,
+    least_squares,
+    logistic_loss,
+    normal_equations,
+    padded,
+    quick_jit,
+    regression,
+    squares,
+    stacked,
+)
+
+pytestmark = pytest.mark.usefixtures("x64")
+both_forms = pytest.mark.parametrize("form", [{"loss": squares}, {"equation": normal_equations}])
+
+START = np.zeros(3)
+seeds = st.integers(0, 1000)
+
+
+def assert_sandwich(fit, slope, scores, cluster, tolerance=1e-7):
+    effects = cluster_effects(slope, scores, cluster)
+    assert fit.converged
+    assert_close(fit.influence, effects, tolerance)
+    assert_close(fit.cov, effects.T @ effects, tolerance)
+
+
+@both_forms
+@given(seed=seeds, unit=st.sampled_from([1e-8, 1, 1e8]), rows=st.sampled_from([45, 60]))
+def test_least_squares_in_any_units_and_with_padding(form, seed, unit, rows):
+    (x, y), w, cluster = padded(regression(seed, rows), 60)
+    units = np.array([[1, unit, 1 / unit]])
+    fit = core.estimate(START, (x * units, y), weights=w, cluster=cluster, **form)
+    beta = least_squares(x, y, w)
+    assert_close(fit.coef * units[0], beta, 1e-12)
+    fit = fit._replace(cov=fit.cov * units * units.T, influence=fit.influence * units)
+    assert_sandwich(fit, x.T * w[None, :] @ x, x * (w * (y - x @ beta))[:, None], cluster)
+    assert fit.draws.shape == (0, 3)
+
+
+@given(seed=seeds)
+def test_logistic_regression_with_default_weights_and_clusters(seed):
+    (x, y), _, _ = regression(seed)
+    y = 1.0 * (y > 0)
+    fit = core.estimate(START, (x, y), loss=logistic_loss)
+    mean = expit(x @ np.array(fit.coef))
+    np.testing.assert_allclose((y - mean) @ x, 0, atol=1e-11)
+    slope = x.T * (mean * (1 - mean))[None, :] @ x
+    assert_sandwich(fit, slope, x * (y - mean)[:, None], np.arange(60))
+
+
+def test_instruments_whose_slope_is_not_symmetric_under_vmap():
+    def one(data, w, cluster):
+        x, y = data
+        return core.estimate(
+            START, y, equation=lambda b, y, w: (w * (y - x @ b)) @ x**3, weights=w, cluster=cluster
+        )
+
+    cases = [regression(seed) for seed in range(3)]
+    cases[1][0][1][0] = np.nan
+    fits = quick_jit(jax.vmap(one))(*stacked(cases))
+    assert fits.converged.tolist() == [True, False, True]
+    (x, y), w, cluster = cases[2]
+    fit, z = jax.tree.map(lambda array: array[2], fits), x**3 * w[:, None]
+    beta = np.linalg.solve(z.T @ x, z.T @ y)
+    assert_close(fit.coef, beta, 1e-12)
+    assert_sandwich(fit, z.T @ x, z * (y - x @ beta)[:, None], cluster)
+
+
+def test_a_pairwise_loss_gets_the_variance_of_its_u_statistic():
+    def loss(theta, y, w):
+        return core.pair_sum(lambda a, b: (theta[0] - (a - b) ** 2 / 2) ** 2, y, w)
+
+    y = np.random.default_rng(0).normal(size=150)
+    fit = core.estimate([0.0], y, loss=loss)
+    assert_close(fit.coef, [y.var()], 1e-12)
+    assert_close(fit.influence[:, 0], ((y - y.mean()) ** 2 - y.var()) / 150, 1e-7)
+
+
+def test_derivatives_in_a_value_that_the_loss_closes_over():
+    (x, y), _, _ = regression(0)
+
+    def ours(penalty):
+        fit = core.estimate(START, (x, y), loss=lambda b, *a: squares(b, *a) + penalty * b @ b / 2)
+        return fit.coef[1] + fit.cov[1, 2]
+
+    def closed_form(penalty):
+        bread = jnp.linalg.inv(x.T @ x + penalty * jnp.eye(3))
+        beta = bread @ (y @ x)
+        effects = x * (y - x @ beta)[:, None] @ bread
+        return beta[1] + effects[:, 1] @ effects[:, 2]
+
+    found, wanted = (
+        quick_jit(lambda p, f=f: jax.jvp(jax.grad(f), (p,), (1.0,)))(5.0)
+        for f in (ours, closed_form)
+    )
+    np.testing.assert_allclose(found, wanted, rtol=1e-9)
+
+
+def test_a_derivative_that_means_nothing_is_nan():
+    def outputs(y, start):
+        fit = core.estimate(
+            start[None],
+            y,
+            loss=lambda mean, y, w: w @ (y - mean[0]) ** 2,
+            solver=core.Newton(max_steps=1),
+            variance="score-bootstrap",
+            key=jax.random.key(0),
+        )
+        return fit.coef[0], fit.cov[0, 0]
+
+    @quick_jit
+    def gradients(y, start):
+        return [jax.grad(lambda y, i=i: outputs(y, start)[i])(y) for i in (0, 1)]
+
+    y = np.array([1.0, 2.0, 3.0, 6.0])
+    of_coef, of_resampled_cov = gradients(y, 3.0)
+    np.testing.assert_allclose(of_coef, 1 / 4)
+    assert np.isnan(of_resampled_cov).all()
+    assert np.isnan(gradients(y, 0.0)[0]).all()  # one step does not converge from there
+
+
+def test_a_changed_global_is_seen_and_an_unchanged_one_compiles_nothing(caplog):
+    state = {"number": 0.0, "array": np.zeros(1)}
+
+    def equation(mean, y, w):
+        inner = jax.jit(lambda mean: mean - state["array"])  # an array deep in the program
+        return w @ (y + state["number"]) - w.sum() * inner(mean)
+
+    def mean():
+        return core.estimate([0.0], np.array([1.0, 2.0, 6.0]), equation=equation).coef[0]
+
+    assert mean() == pytest.approx(3, abs=1e-13)
+    state["number"] = 1e-9
+    assert mean() == pytest.approx(3 + 1e-9, abs=1e-13)
+    state["array"] = np.ones(1)
+    assert mean() == pytest.approx(4 + 1e-9, abs=1e-13)
+    with jax.log_compiles():
+        mean()
+    assert "Compiling" not in caplog.text
+
+
+@both_forms
+@given(seed=seeds, factor=st.sampled_from([1, 2, -0.3]))
+def test_collinear_columns_never_converge_even_from_a_root(form, seed, factor):
+    (x, y), _, _ = regression(seed)
+    x[:, 2] = factor * x[:, 1]
+    assert not core.estimate(np.linalg.lstsq(x, y)[0], (x, y), **form).converged
+
+
+@pytest.mark.parametrize("outcome", [0, 1])
+def test_a_separated_logistic_regression_does_not_converge(outcome):
+    (x, y), _, _ = regression(0)
+    x[:, 2] = np.arange(60) < 8
+    y = np.where(x[:, 2], outcome, 1.0 * (y > 0))
+    assert not core.estimate(START, (x, y), loss=logistic_loss).converged
+
+
+@pytest.mark.parametrize(
+    "wrong",
+    [
+        {"cluster": np.zeros(60, int)},
+        {"cluster": np.arange(60) % 3},
+        {"cluster": np.arange(60) + 1},
+        {"cluster": np.arange(60) - 1},
+        {"weights": np.r_[-1.0, np.ones(59)]},
+        {"weights": np.zeros(60)},
+        {"loss": lambda beta, data, w: squares(beta, data, jnp.ones(60))},
+    ],
+)
+def test_input_that_allows_no_variance_does_not_converge(wrong):
+    assert not core.estimate(START, regression(0)[0], **{"loss": squares} | wrong).converged
+
+
+@pytest.mark.parametrize(
+    ("wrong", "message"),
+    [
+        ({"loss": None}, "either loss= or equation="),
+        ({"equation": normal_equations}, "either loss= or equation="),
+        ({"loss": normal_equations}, r"shape \(\), not \(3,\)"),
+        ({"start": 0.0}, "start must be a vector"),
+        ({"data": (np.ones(3), np.ones(4))}, "cannot tell the number of rows"),
+        ({"weights": np.ones(60), "cluster": np.arange(59)}, "one entry for each row"),
+        ({"cluster": np.ones(60)}, "clusters must be integers"),
+        ({"variance": "jackknife"}, "variance must be one of"),
+        ({"variance": "bootstrap"}, "pass key="),
+        ({"variance": "bootstrap", "key": 0, "n_resamples": 1}, "n_resamples must be"),
+        ({"variance": "bootstrap", "key": 0, "chunk_size": 0}, "chunk_size must be"),
+        ({"dtype": "float16"}, "dtype must be"),
+    ],
+)
+def test_wrong_arguments_are_named(wrong, message):
+    with pytest.raises(ValueError, match=message):
+        core.estimate(**{"start": START, "data": regression(0)[0], "loss": squares} | wrong)
+
+
+def test_float32_holds_for_an_equation_that_computes_in_float64():
+    (x, y), w, _ = regression(0)
+    fit = core.estimate(START, (x, y), equation=normal_equations, weights=w, dtype="float32")
+    assert fit.converged
+    assert fit.coef.dtype == fit.cov.dtype == np.float32
+    assert_close(fit.coef, least_squares(x, y, w), 1e-6)
