@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxsurv.core import Sample
 
-# Compiling takes most of these tests' time, and this about halves it. It cannot be nested.
+# Compiling takes most of these tests' time, so this skips LLVM's passes. It cannot be nested.
 quick_jit = partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
 
 

@@ -22,7 +22,7 @@ from tests.core.samples import (
     stacked,
 )
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = pytest.mark.usefixtures("x64", "unoptimised")
 both_forms = pytest.mark.parametrize("form", [{"loss": squares}, {"equation": normal_equations}])
 
 START = np.zeros(3)

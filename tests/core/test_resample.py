@@ -21,7 +21,7 @@ from tests.core.samples import (
     squares,
 )
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = pytest.mark.usefixtures("x64", "unoptimised")
 
 DRAWS, SEED = 23, 7
 
