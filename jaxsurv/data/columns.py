@@ -153,6 +153,13 @@ def check_text(values: pd.Series, coded: pd.Categorical) -> None:
             f"{name!r} is text with {len(levels):,} different values, such as "
             f"{listing(levels[:3])}. Convert it to numbers. {as_category}"
         )
+    spelling = levels.str.normalize("NFKC").str.casefold().str.strip().str.rstrip(".")
+    if not spelling.is_unique:
+        raise DataError(
+            f"{name!r} has levels that differ only in case, padding or how they were typed: "
+            f"{listing(levels[spelling.duplicated(keep=False)])}. Make them agree or, if they "
+            f"are different groups, write C({name})."
+        )
 
 
 def number_ids(ids: pd.Series) -> tuple[NDArray[np.intp], pd.Index]:

@@ -26,7 +26,19 @@ def without_derivatives(function: Callable[[], T]) -> T:
     return pure(lax.stop_gradient(closure))
 
 
-def implicit_root(function: Callable[[Array], Array], root: Array) -> Array:
+def jacobian_by_columns(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """``jax.jacfwd`` a column at a time, which is faster where a batch overflows the cache."""
+
+    def jacobian(x: Array) -> Array:
+        units = jnp.eye(len(x), dtype=x.dtype)
+        return lax.map(lambda unit: jax.jvp(function, (x,), (unit,))[1], units).T
+
+    return jacobian
+
+
+def implicit_root(
+    function: Callable[[Array], Array], root: Array, jacobian: Callable = jax.jacfwd
+) -> Array:
     """Return `root`, at which `function` is 0, with derivatives in what that closes over."""
     pure, closure = _hoist(function, root)
 
@@ -37,7 +49,7 @@ def implicit_root(function: Callable[[Array], Array], root: Array) -> Array:
     @partial(attach.defjvp, symbolic_zeros=True)
     def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
         closure, root = primals[0], attach(*primals)  # so that higher derivatives see it move
-        slope = jax.jacfwd(pure, argnums=1)(closure, root)
+        slope = jacobian(partial(pure, closure))(root)
         _, push = sparse_jvp(lambda closure: pure(closure, root), primals[:1], tangents[:1])
         return root, -inverse(slope) @ push
 
@@ -72,6 +84,17 @@ def differentiable_if(valid: Array | bool, value: Array) -> Array:
 def _differentiable_if_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     factor = jnp.where(primals[0], 1, jnp.nan).astype(tangents[1].dtype)
     return differentiable_if(*primals), factor * tangents[1]
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def refuse_derivatives(reason: str, value: T) -> T:
+    """Return `value`, and raise a TypeError if it is differentiated."""
+    return value
+
+
+@refuse_derivatives.defjvp
+def _refuse(reason: str, *_: Any) -> Any:
+    raise TypeError(reason)
 
 
 def moving(tangents: Any) -> list[bool]:

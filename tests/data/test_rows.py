@@ -165,3 +165,11 @@ def test_ties_are_relative(frame, scale):
 def test_a_chain_of_near_ties_does_not_collapse():
     time = 1 + 0.4 * TOLERANCE * np.arange(1000)
     assert np.abs(merge_ties(time) / time - 1).max() <= TOLERANCE
+
+
+@pytest.mark.parametrize("twin", ["Né", "né ", "né.", "ne\u0301", "ｎé"])
+def test_levels_typed_in_two_ways_are_refused_unless_declared(frame, twin):
+    data = frame.assign(g=np.resize(["né", "other", twin], len(frame)))
+    with pytest.raises(DataError, match=r"differ only in case.*write C\(g\)"):
+        survival_rows("Surv(time, event) ~ g", data)
+    assert len(survival_rows("Surv(time, event) ~ C(g)", data).design.names) == 2

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxsurv.core.aft.kernel import Smoothing
 from jaxsurv.core.equation import Problem
 from jaxsurv.core.root import Root, Sandwich, differentiable, linearise
-from jaxsurv.numerics.implicit import implicit_root, without_derivatives
+from jaxsurv.numerics.implicit import implicit_root, jacobian_by_columns, without_derivatives
 from jaxsurv.numerics.inverse import inverse
 from jaxsurv.numerics.solvers import Newton, Solver, attainable
 
@@ -52,7 +52,7 @@ def find_adaptive_root(
         return pack(local.value, both[place] - widen(local.extra.cov))
 
     matrix, root = without_derivatives(lambda: _iterate(problem, start, solver, tolerance, widen))
-    both = implicit_root(conditions, pack(root.coef, matrix))
+    both = implicit_root(conditions, pack(root.coef, matrix), jacobian_by_columns)
     solved = smoothed_by(problem, both[place])
     return solved, differentiable(root._replace(coef=both[:p]), solved)
 
@@ -83,7 +83,9 @@ def _iterate(
         return ~state.root.converged & ~state.failed & (state.number < MAX_ROUNDS)
 
     def next_round(state: _Round) -> _Round:
-        current, old = smoothed_by(problem, state.matrix), state.root.coef
+        # Under vmap a member that has ended still runs, and must not hold the others up.
+        old = jnp.where(unfinished(state), state.root.coef, jnp.nan)
+        current = smoothed_by(problem, state.matrix)
         coef, solved, steps, local = solver.solve(lambda x: linearise(current, x), old)
         # Measured against the covariance in every direction, a collapse never looks settled.
         precision, lacking = inverse(local.extra.cov), widen(local.extra.cov) - state.matrix

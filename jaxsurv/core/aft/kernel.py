@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -65,11 +66,32 @@ def compare(a: Points, b: Points) -> Comparison:
     eps, p = jnp.finfo(a.table.dtype).eps, (len(a.table) - 3) // 2
     norms = a.table[2, :, None] + b.table[2, None, :]
     squared = norms - a.table[3 + p :].T @ b.table[3 : 3 + p]
-    # Equal rows leave only rounding error here. A stand-in keeps their derivatives finite.
-    apart = squared > 32 * eps * norms
-    inverse = jnp.where(apart, lax.rsqrt(jnp.where(apart, squared, 1)), 0)
     difference = b.residual[None, :] - a.residual[:, None]
-    tied = (inverse == 0) & (jnp.abs(difference) <= 32 * eps)
-    step = jnp.where(tied, 0, jnp.where(difference > 0, 10, -10))
+    # Equal rows leave only rounding error in `squared`.
+    cdf, density, inverse = _smooth_step(difference, squared, 32 * eps * norms)
+    return Comparison(cdf, density, _is_tied(difference, inverse))
+
+
+def _is_tied(difference: Array, inverse: Array) -> Array:
+    return (inverse == 0) & (jnp.abs(difference) <= 32 * jnp.finfo(difference.dtype).eps)
+
+
+@jax.custom_jvp
+def _smooth_step(difference: Array, squared: Array, least: Array) -> tuple[Array, Array, Array]:
+    """Φ(z), φ(z)/r and 1/r. An r² up to `least` counts as 0, and gets 0 for its inverse."""
+    inverse = jnp.where(squared > least, lax.rsqrt(jnp.maximum(squared, least)), 0)
+    step = jnp.where(_is_tied(difference, inverse), 0, jnp.where(difference > 0, 10, -10))
     cdf, pdf = cdf_and_pdf(jnp.where(inverse == 0, step, difference * inverse))
-    return Comparison(cdf, pdf * inverse, tied)
+    return cdf, pdf * inverse, inverse
+
+
+@_smooth_step.defjvp
+def _smooth_step_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+    """All derivatives are multiples of the values: finite at r = 0, and twice as fast."""
+    cdf, density, inverse = _smooth_step(*primals)
+    difference, (d_difference, d_squared, _) = primals[0], tangents
+    d_log_inverse = -0.5 * inverse**2 * d_squared
+    r_dz = d_difference + difference * d_log_inverse
+    d_log_density = d_log_inverse - difference * inverse**2 * r_dz
+    changes = density * r_dz, density * d_log_density, inverse * d_log_inverse
+    return (cdf, density, inverse), changes

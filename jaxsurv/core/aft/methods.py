@@ -10,12 +10,13 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxsurv.core.aft.least_squares import least_squares_sandwich, solve_least_squares
 from jaxsurv.core.equation import Problem
 from jaxsurv.core.root import Root
 from jaxsurv.core.sample import Sample
+from jaxsurv.numerics.implicit import refuse_derivatives
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,8 @@ class LeastSquares:
     @partial(jax.jit, static_argnums=0)
     def find_root(self, problem: Problem, smooth: Root) -> tuple[Root, dict[str, Any]]:
         """The root, and the cycle that the iteration ended in."""
-        sample = _sample(problem, problem.weight)
+        reason = "least squares imputes by a step function: differentiate with method='smooth'"
+        sample = refuse_derivatives(reason, _sample(problem, problem.weight))
         start = jnp.where(smooth.converged, smooth.coef, jnp.nan)
         found = solve_least_squares(sample, start, exchangeable=self.exchangeable)
         reach = problem.data.rows.smoothing.matrix
@@ -70,7 +72,7 @@ class LeastSquares:
             "correlation": found.correlation,
         }
         root = Root(found.coef, found.converged, found.iterations.astype(jnp.int32), sandwich)
-        return root, lax.stop_gradient(details)
+        return root, details
 
     def __call__(self, problem: Problem, root: Root, weight: Array, target: Array) -> Array:
         start = jnp.where(problem.is_estimable(weight), root.coef, jnp.nan)

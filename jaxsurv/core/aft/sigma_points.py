@@ -6,15 +6,14 @@ the differences between opposite points give the slope.
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsurv.core.aft.kernel import Smoothed
 from jaxsurv.core.equation import Score
+from jaxsurv.numerics.implicit import refuse_derivatives
 from jaxsurv.numerics.sorted_sums import Ranking, rank
 
 # Of a ranking and the sorted residuals, events, covariates and weights: loss, score, influences.
@@ -44,9 +43,10 @@ def sort_rows(
     return ranking, rows[:, 0], rows[:, 1], rows[:, 3:], rows[:, 2]
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
 def sorted_score(step_score: StepScore, beta: Array, data: Smoothed, weight: Array) -> Score:
     """Smooth a step function over the sigma points."""
+    reason = "the sorted path is a step function: differentiate with algorithm='pairs'"
+    beta, data, weight = refuse_derivatives(reason, (beta, data, weight))
 
     def add_point(total: Array, offset: Array) -> tuple[Array, Any]:
         ranking, *rows = sort_rows(beta + offset, data, weight)
@@ -59,8 +59,3 @@ def sorted_score(step_score: StepScore, beta: Array, data: Smoothed, weight: Arr
     if losses is None:
         return Score(None, values.mean(axis=0), slope, influence)
     return Score(losses.mean(), values.mean(axis=0), (slope + slope.T) / 2, influence)
-
-
-@sorted_score.defjvp
-def _refuse(*_: Any) -> Any:
-    raise TypeError("the sorted path is a step function: differentiate with algorithm='pairs'")

@@ -89,7 +89,9 @@ def fit_smooth(
     else:
         given = axes.matrix_to_whitened(eye / n if kind == "identity" else matrix.astype(dtype))
         problem = smoothed_by(problem, given)
-        root = find_root(problem, start, solver)
+        # Under a matrix that is not positive definite, some pairs would silently go unsmoothed.
+        proper = kind == "identity" or jnp.isfinite(jnp.linalg.cholesky(given)).all()
+        root = find_root(problem, jnp.where(proper, start, jnp.nan), solver)
         coarseness = floor / ties.conditional_variance(given, axes)
 
     smoothing = lax.stop_gradient(problem.data.rows.smoothing)

@@ -46,6 +46,12 @@ def test_a_given_matrix_is_used_as_it_is():
     assert_allclose(found.cov, literal.sandwich(slope, terms), rtol=1e-6)
 
 
+def test_a_matrix_that_is_not_positive_definite_gives_no_number():
+    found = fit(smoothing=H * [[1, 10], [10, 1]])
+    assert not found.converged
+    assert np.isnan(found.coef).all()
+
+
 def test_hellers_bandwidth_is_from_the_uncensored_residuals():
     residual = SAMPLE.log_time - SAMPLE.x @ fit().coef
     bandwidth = np.cov(residual, aweights=SAMPLE.weight * SAMPLE.event, ddof=0) ** 0.5 * 40**-0.26
@@ -122,11 +128,14 @@ def test_rounds_that_swing_to_and_fro_still_settle():
         assert_allclose(found.details["smoothing"], found.cov, rtol=1e-6, atol=1e-8)
 
 
-def test_the_sorted_path_refuses_to_be_differentiated(x64):
+@pytest.mark.parametrize("options", [{"algorithm": "sorted"}, {"method": "least-squares"}])
+def test_step_functions_refuse_to_be_differentiated(x64, options):
     def first(log_time):
-        return core.fit_gehan(SAMPLE._replace(log_time=log_time), algorithm="sorted").coef[0]
+        return core.fit_aft(
+            SAMPLE._replace(log_time=log_time), variance="sandwich", **options
+        ).coef[0]
 
-    with pytest.raises(TypeError, match="algorithm='pairs'"):
+    with pytest.raises(TypeError, match="step function: differentiate with"):
         jax.grad(first)(SAMPLE.log_time)
 
 
