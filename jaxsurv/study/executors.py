@@ -55,7 +55,12 @@ def processes() -> Iterator[tuple[Executor, int]]:
         count,
         initializer=_end_with,
         initargs=(os.getpid(),),
-        env={"JAX_PLATFORMS": "cpu", "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"},
+        env={
+            "JAX_PLATFORMS": "cpu",
+            "OMP_NUM_THREADS": "1",
+            "OPENBLAS_NUM_THREADS": "1",
+            "LOKY_MAX_MEMORY_LEAK_SIZE": "4e9",  # or it takes compiled programs for a leak
+        },
     )
     try:
         yield executor, 2 * count
