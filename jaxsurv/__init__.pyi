@@ -7,4 +7,6 @@ from .errors import DataWarning as DataWarning
 from .models.aft.functions import aft as aft
 from .models.aft.functions import gap_aft as gap_aft
 from .models.aft.result import AFTResult as AFTResult
+from .models.check import Check as Check
 from .models.result import Result as Result
+from .models.result import WaldTest as WaldTest

@@ -153,12 +153,16 @@ def check_text(values: pd.Series, coded: pd.Categorical) -> None:
             f"{name!r} is text with {len(levels):,} different values, such as "
             f"{listing(levels[:3])}. Convert it to numbers. {as_category}"
         )
-    spelling = levels.str.normalize("NFKC").str.casefold().str.strip().str.rstrip(".")
+    check_spelling(str(name), levels, f" If they are different groups, write C({name}).")
+
+
+def check_spelling(name: str, levels: pd.Index, otherwise: str = "") -> None:
+    """Refuse levels that look like one level typed in two ways."""
+    spelling = levels.astype(str).str.normalize("NFKC").str.casefold().str.strip().str.rstrip(".")
     if not spelling.is_unique:
         raise DataError(
             f"{name!r} has levels that differ only in case, padding or how they were typed: "
-            f"{listing(levels[spelling.duplicated(keep=False)])}. Make them agree or, if they "
-            f"are different groups, write C({name})."
+            f"{listing(levels[spelling.duplicated(keep=False)])}. Make them agree.{otherwise}"
         )
 
 

@@ -1,8 +1,8 @@
 """The covariate matrix of a fit, and the same coding for new data."""
 
-import re
 import warnings
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -18,13 +18,9 @@ from jaxsurv.data.collinearity import check_rank, constant_error
 from jaxsurv.data.formula import Formula, evaluation_error
 from jaxsurv.data.messages import listing, refuse
 from jaxsurv.data.names import Names
+from jaxsurv.data.pitfalls import check_code
 from jaxsurv.data.transforms import FUNCTIONS
 from jaxsurv.errors import DataError
-
-# Calls whose value depends on the other rows, and which remember nothing of the fit.
-_SUMMARY = re.compile(
-    r"\b(nan|cum)?(mean|average|median|std|var|min|max|ptp|sum|quantile|percentile|rank|len)\("
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,20 +32,35 @@ class Design:
     dtypes: dict[str, Any]  # of each column of the data that the terms read
     _stand_ins: Names
     _spec: ModelSpec
+    _extremes: tuple[dict[str, Any], NDArray[np.float64]]  # some of its own rows, and their x
 
     def matrix(self, newdata: pd.DataFrame) -> NDArray[np.float64]:
         """Code `newdata` as in the fit: one row for each of its rows, one column for each name."""
         columns.check_frame(newdata)
-        for term in filter(_SUMMARY.search, self.terms):
+        if self._unrepeatable:
             raise DataError(
-                f"{term} would be computed from the new data and not from the fit's. Fit again "
-                "with center(), scale() or a column made beforehand."
+                f"{listing(self._unrepeatable)} would be computed from the new data and not from "
+                "the fit's. Fit again with a column made beforehand."
             )
         arrays = {
             self._stand_ins.stand_in(name): _as_in_fit(columns.column(newdata, name), dtype)
             for name, dtype in self.dtypes.items()
         }
         return _evaluate(self._spec, arrays, newdata.index, self._stand_ins)[0]
+
+    @cached_property
+    def _unrepeatable(self) -> list[str]:
+        """The columns that a row of the fit, coded alone, does not get again."""
+        arrays, x = self._extremes
+        differs = np.zeros(len(self.names), bool)
+        for i, row in enumerate(x):
+            alone = {name: array[i : i + 1] for name, array in arrays.items()}
+            try:
+                again = _evaluate(self._spec, alone, pd.RangeIndex(1), self._stand_ins)[0][0]
+            except DataError:  # such as the SD of one row
+                return [name for name in self.terms if "(" in name]
+            differs |= np.abs(again - row) > 1e-8 * np.abs(x).max(axis=0)
+        return np.array(self.names)[differs].tolist()
 
 
 def build_design(
@@ -62,7 +73,9 @@ def build_design(
             "The formula has no covariates, and this model has no intercept to estimate. "
             "Name a column after the ~."
         )
-    for factor in (factor.expr for term in formula.terms for factor in term.factors):
+    factors = [factor.expr for term in formula.terms for factor in term.factors]
+    check_code(factors, arrays, names)
+    for factor in factors:
         if factor in arrays and infer_dtype(arrays[factor]) in columns.DATES:
             raise columns.dates_error(names.restore(factor))
 
@@ -77,7 +90,11 @@ def build_design(
     coded = tuple(name for group in terms.values() for name in group)
     check_rank(x, coded)
     dtypes = {name: arrays[names.stand_in(name)].dtype for name in formula.covariates}
-    return x, Design(coded, terms, dtypes, names, spec)
+    # A mean, rank or maximum over the rows shows where the column is largest or smallest.
+    computed = x if set(factors) - {"1", *arrays} else x[:, :0]
+    ends = np.union1d(computed.argmin(axis=0), computed.argmax(axis=0))
+    extremes = {name: array[ends] for name, array in arrays.items()}, x[ends]
+    return x, Design(coded, terms, dtypes, names, spec, extremes)
 
 
 def _evaluate(

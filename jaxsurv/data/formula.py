@@ -115,6 +115,11 @@ def _response(left: str) -> tuple[str, dict[str, str]]:
 
 
 def _terms(right: str) -> formulaic.SimpleFormula:
+    outside = re.sub(rf"{STRING}|{{[^}}]*}}", "()", right)
+    while (shorter := re.sub(r"\([^()]*\)", "@", outside)) != outside:
+        outside = shorter
+    if re.search(r"\w\s*(\^|\*\*)", outside):
+        raise DataError("In a formula x^2 crosses x with itself, which is x. Write I(x**2).")
     parsed = formulaic.Formula(right)
     if not isinstance(parsed, formulaic.SimpleFormula):
         raise DataError("The right side of the formula cannot hold | or ~. Join terms with +.")
@@ -125,6 +130,8 @@ def _terms(right: str) -> formulaic.SimpleFormula:
 def evaluation_error(error: Exception, names: Names, code: str) -> DataError:
     """The error for code that raised, with advice on the operators that differ from R's."""
     advice = "Inside a call, a formula is Python code."
+    if "where(" in code:
+        advice += " For text results, write C(np.where(...))."
     if "^" in code:
         advice += " Write ** for a power."
     if "|" in code or "&" in code:

@@ -32,8 +32,8 @@ def gaps(intervals: Intervals) -> Gaps:
     intervals.refuse(
         ~intervals.event & ~intervals.last,
         "A censored row is not its subject's last, but every gap before the last ends in an event",
-        "Join the rows that make up one gap. For separate times of one subject, use aft with "
-        "cluster.",
+        "Join the rows that make up one gap. If the times are the lengths of gaps, write "
+        "Gap(length, event). For separate times of one subject, use aft with cluster.",
     )
     back = np.empty_like(intervals.order)
     back[intervals.order] = np.arange(len(back))

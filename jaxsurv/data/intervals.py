@@ -10,6 +10,8 @@ from jaxsurv.data.messages import refuse
 from jaxsurv.data.records import Response
 from jaxsurv.data.ties import merge_ties, same_time
 
+_AS_LENGTHS = " If the times are the lengths of gaps, write Gap(length, event)."
+
 
 @dataclass(frozen=True)
 class Intervals:
@@ -48,6 +50,7 @@ def order_intervals(
     delayed = ~adjoins & (start > previous)
 
     intervals = Intervals(order, subject, ids, length, event, first, last, delayed)
+    hint = "" if lengths or response.start is not None else _AS_LENGTHS
     intervals.refuse(length < 0, "An interval stops before it starts", "Correct its times.")
     intervals.refuse(
         ~adjoins & (start < previous),
@@ -57,7 +60,7 @@ def order_intervals(
     intervals.refuse(
         (length == 0) & (event | ~last),
         "An interval has length 0, as when a row is repeated or an event is at time 0",
-        "Remove the row or correct its time: only a last, censored interval may be empty.",
+        "Remove the row or correct its time: only a last, censored interval may be empty." + hint,
     )
     return intervals
 

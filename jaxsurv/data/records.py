@@ -11,6 +11,7 @@ from pandas.api.types import infer_dtype
 from jaxsurv.data import columns
 from jaxsurv.data.formula import Formula, evaluation_error
 from jaxsurv.data.messages import count, listing, refuse
+from jaxsurv.data.pitfalls import check_code
 from jaxsurv.data.transforms import FUNCTIONS
 from jaxsurv.errors import DataError
 
@@ -145,6 +146,7 @@ def evaluate_response(formula: Formula, data: pd.DataFrame, selection: Selection
             values = selection.of(data[read[0]])
         else:
             arrays = variables(formula, data, selection, read)
+            check_code([code], arrays, formula.names)
             scope = {key: pd.Series(array) for key, array in arrays.items()}
             try:
                 with np.errstate(all="ignore"):
@@ -183,10 +185,12 @@ def _events(values: pd.Series, name: str, formula: Formula) -> NDArray[np.bool_]
         # Restored inside the call, a name gets its backticks.
         *times, code = formula.response.values()
         cure = formula.names.restore(f"{formula.kind}({', '.join(times)}, {code} == ")
+        # Among words, the last is no likelier than the first to be the event.
+        example = listing(found[-1:]) if infer_dtype(found) in columns.NUMBERS else "'...'"
         refuse(
             bad,
             values.index,
             f"The event {name!r} must be 0/1 or boolean, but holds {listing(found, 8) or 'NaN'}",
-            f"Say which value is the event, as in {cure}{listing(found[-1:]) or 1}).",
+            f"Say which value is the event, as in {cure}{example or 1}).",
         )
     return event == 1

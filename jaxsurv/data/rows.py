@@ -31,7 +31,6 @@ class Rows:
     cluster_ids: pd.Index  # (n,) the caller's ids; or `index`
     index: pd.Index  # (N,) the caller's labels
     design: Design
-    n_input: int  # rows of the caller's frame
     n_dropped: int  # rows left out for a fault: a missing value, or no follow-up
     notes: tuple[str, ...]  # what was left out and why, for the summary
 
@@ -125,7 +124,6 @@ def _rows(
         cluster_ids=ids,
         index=index,
         design=design,
-        n_input=len(data),
         n_dropped=selection.n_dropped,
         notes=notes,
     )

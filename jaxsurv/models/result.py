@@ -30,7 +30,9 @@ class Result(Reportable):
 
     Attributes
     ----------
-    model, formula : str
+    model : str
+        The name of the function that fitted it.
+    formula : str
     options : dict
         How it was fitted, with the choices that were left open filled in.
     coef : Series
@@ -63,6 +65,7 @@ class Result(Reportable):
     draws: pd.DataFrame
     notes: tuple[str, ...]
     details: dict[str, Any]
+    _title: str
     _influence: pd.DataFrame
     _terms: dict[str, tuple[str, ...]]
 
@@ -76,13 +79,13 @@ class Result(Reportable):
         """How many draws failed. They enter neither the variance nor percentile limits."""
         return int(self.draws.isna().any(axis=1).sum())
 
-    def conf_int(self, level: float = 0.95, *, method: str = "wald") -> pd.DataFrame:
+    def conf_int(self, level: float = 0.95, *, kind: str = "wald") -> pd.DataFrame:
         """Confidence limits: "wald", from the standard errors, or "percentile", from the draws."""
-        check_choice("method", method, ["wald", "percentile"])
+        check_choice("kind", kind, ["wald", "percentile"])
         if not isinstance(level, Real) or not 0 < level < 1:
             raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}")
         tail = (1 - level) / 2
-        if method == "wald":
+        if kind == "wald":
             margin = -NormalDist().inv_cdf(tail) * self.se
             return pd.DataFrame({"lower": self.coef - margin, "upper": self.coef + margin})
         if self.draws.empty:
@@ -122,7 +125,7 @@ class Result(Reportable):
         size = ", ".join(count(number, noun) for noun, number in counts.items())
         settings = ", ".join(f"{name}={_brief(value)}" for name, value in self.options.items())
         heading = [
-            self.model if self.converged else f"{self.model}: NOT CONVERGED",
+            self._title if self.converged else f"{self._title}: NOT CONVERGED",
             self.formula,
             size + (f"; {count(self.n_dropped, 'row')} dropped" if self.n_dropped else ""),
             settings,

@@ -108,6 +108,9 @@ def test_rank_does_not_depend_on_units(frame, scale, shift):
         ("as.factor(k)", r"Write C\(x\)"),
         ("x + offset(z)", "no offsets"),
         ("I(x^2)", r"Write \*\* for a power"),
+        ("x + x^2", r"Write I\(x\*\*2\)"),
+        ("I((x > 0) + (z > 1.5))", "sum of booleans"),
+        ("np.where(x > 0, 'hi', 'lo')", r"C\(np.where"),
         ("nope(x)", r"nope\(x\)"),
         ("xx", "no column 'xx'. Nearest: 'x'"),
         ("C(ph.ecog)", "no column 'ph.ecog'"),
@@ -137,6 +140,7 @@ def test_a_bad_right_side_is_explained(frame, right, message):
         ("Gap(time, event) ~ x", "gap_aft"),
         ("Surv(event, time) ~ x", "must be 0/1"),
         ("Surv(time, k == 1 | k == 2) ~ x", "Bracket each comparison"),
+        ("Surv(time, k == 1 | 2) ~ x", "Bracket each comparison"),
         ("Surv(time, k %in% c(1, 2)) ~ x", "isin"),
         ("Surv(time, g == 'A') ~ x", "no events.*'g' holds 'b', 'a', 'c'"),
         (None, "must be a string"),
@@ -163,12 +167,38 @@ def test_bad_new_data_is_refused(frame, change, message):
         design.matrix(frame.iloc[:2].assign(**change))
 
 
+def test_booleans_are_counted_only_when_asked(frame):
+    data = frame.assign(a=frame.x > 0, b=frame.z > 1.5)
+    with pytest.raises(DataError, match=r"Write 1\*a \+ b"):
+        rows_of("I(a + b)", data)
+    assert set(rows_of("I(1*a + b)", data).x[:, 0]) == {0, 1, 2}
+    assert rows_of("(a + b + x)^2", data).x.shape[1] == 6
+
+
+def test_an_event_typed_in_two_ways_is_not_censored(frame):
+    data = frame.assign(status=np.resize(["dead", "alive", "Dead "], 60))
+    with pytest.raises(DataError, match="differ only in case"):
+        survival_rows("Surv(time, status == 'dead') ~ x", data)
+    assert survival_rows("Surv(time, status.isin(['dead', 'Dead '])) ~ x", data).event.sum() == 40
+
+
 def test_new_data_may_differ_in_dtype(frame):
     rows = rows_of("k + g", frame.astype({"k": "category"}))
     new = frame.assign(k=frame.k.astype(float), g=pd.Categorical(frame.g, ["c", "b", "a"]))
     assert_array_equal(rows.design.matrix(new), rows.x)
 
 
-def test_a_summary_is_not_recomputed_from_new_data(frame):
+@pytest.mark.parametrize(
+    "right",
+    [
+        "I(x - x.mean())",
+        "I(x / x.std())",
+        "I(x > x.median())",
+        "I(z / np.amax(z))",
+        "I(center(z) * center(z))",
+        "I(z - z.groupby(k).transform('mean'))",
+    ],
+)
+def test_a_summary_is_not_recomputed_from_new_data(frame, right):
     with pytest.raises(DataError, match="computed from the new data"):
-        rows_of("I(x - x.mean())", frame).design.matrix(frame.iloc[:2])
+        rows_of(right, frame).design.matrix(frame.iloc[:2])

@@ -47,7 +47,7 @@ def test_rows_equal_a_literal_loop(drawn):
     found = zip(rows.time, rows.event, rows.x[:, 0], ids, rows.weight, strict=True)
     assert dict(zip(rows.index, found, strict=True)) == kept
     assert list(rows.cluster_ids) == sorted({record[3] for record in kept.values()})
-    assert (rows.n_input, rows.n_dropped) == (len(records), len(weighted) - len(kept))
+    assert rows.n_dropped == len(weighted) - len(kept)
 
 
 @pytest.mark.parametrize(
@@ -112,7 +112,7 @@ def test_rows_of_weight_zero_teach_the_design_nothing(frame):
     ("name", "value", "message"),
     [
         ("event", 2, r"holds 0, 1, 2 \(row 7\).*Surv\(time, event == 2\)"),
-        ("event", "dead", "event == 'dead'"),
+        ("event", "dead", r"holds .*'dead'.*event == '\.\.\.'"),
         ("time", -1, r"'time' is negative.*row 7"),
         ("time", np.inf, r"'time' is negative, infinite.*row 7"),
         ("time", 0, r"An event has 'time' 0.*row 7"),
@@ -170,6 +170,6 @@ def test_a_chain_of_near_ties_does_not_collapse():
 @pytest.mark.parametrize("twin", ["Né", "né ", "né.", "ne\u0301", "ｎé"])
 def test_levels_typed_in_two_ways_are_refused_unless_declared(frame, twin):
     data = frame.assign(g=np.resize(["né", "other", twin], len(frame)))
-    with pytest.raises(DataError, match=r"differ only in case.*write C\(g\)"):
+    with pytest.raises(DataError, match=r"differ only in case.*write C\(g\)\."):
         survival_rows("Surv(time, event) ~ g", data)
     assert len(survival_rows("Surv(time, event) ~ C(g)", data).design.names) == 2

@@ -38,7 +38,7 @@ def test_failed_draws_are_counted_and_left_out(pairs, fit):
     # Both of the clusters with those events are missed with probability (58/60)^60 = 0.13.
     assert 10 < found.n_failed < 45
     assert_allclose(found.cov, found.draws.dropna().cov())
-    assert np.isfinite(found.conf_int(method="percentile")).all(axis=None)
+    assert np.isfinite(found.conf_int(kind="percentile")).all(axis=None)
 
 
 @pytest.mark.parametrize("scale", [1 / 500, 500])
@@ -53,6 +53,24 @@ def test_an_effect_that_rests_on_one_cluster_is_named(pairs, fit, levels):
     lone = pairs.id[pairs.event == 1].iloc[0]
     with pytest.warns(js.DataWarning, match=rf"'group\[T.b\]' rests on one .* {lone},"):
         fit(pairs.assign(group=np.where(pairs.id == lone, *levels)))
+
+
+def test_few_events_and_rare_levels_are_noted(pairs, fit):
+    few = fit(pairs.assign(event=pairs.event * (pairs.id < 20)))
+    assert "limits tend to be too narrow" in few.notes[0]
+    rare = fit(pairs.assign(group=pairs.id < 4))
+    assert rare.notes[0].startswith("The effect of 'group' rests largely on a few")
+
+
+@pytest.mark.parametrize("rank_weight", ["gehan", "logrank", "prentice-wilcoxon"])
+def test_ties_show_no_effect_between_groups_that_differ_only_in_size(rank_weight):
+    time = np.ceil(-6 * np.log1p(-(np.arange(2000) + 0.5) / 2000))
+    one = pd.DataFrame({"time": np.minimum(time, 12), "event": time <= 12})
+    data = pd.concat([one.assign(x=0)] * 9 + [one.assign(x=1)])
+    with pytest.warns(js.DataWarning, match="heavily tied"):
+        found = js.aft("Surv(time, event) ~ x", data, rank_weight=rank_weight)
+    # With tied rows of a group fully at risk, the log-rank z is −3.2.
+    assert abs(found.to_frame().z["x"]) < 0.3
 
 
 def in_quarters(rows, seed=0):

@@ -103,6 +103,8 @@ def test_a_missing_value_drops_its_whole_subject():
         ({"variance": "bootstrap", "n_resamples": 2}, "from 3"),
         ({"variance": "bootstrap", "seed": 1.5}, "seed must be"),
         ({"solver": "bfgs"}, "'lbfgs'"),
+        ({"method": "least-squares", "working_correlation": "exchangeable"}, "differ within"),
+        ({"dtype": "float46"}, "float64 or float32"),
         ({"dtype": "float16"}, "float64 or float32"),
         (
             {"method": "least-squares", "working_correlation": "exchangeable", "cluster": None},

@@ -53,9 +53,9 @@ def test_a_seed_fixes_the_draws(pairs, fit):
     repeated = fit(pairs, variance="bootstrap", seed=other.options["seed"])
     assert_frame_equal(repeated.draws, other.draws, check_exact=True)
     limits = np.quantile(one.draws, [0.05, 0.95], axis=0).T
-    assert_allclose(one.conf_int(0.9, method="percentile"), limits)
+    assert_allclose(one.conf_int(0.9, kind="percentile"), limits)
     with pytest.raises(ValueError, match="need draws"):
-        fit(pairs).conf_int(method="percentile")
+        fit(pairs).conf_int(kind="percentile")
 
 
 @pytest.mark.parametrize("terminal", [True, False])

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsurv.core.aft.kernel import Smoothing
 from jaxsurv.core.equation import Problem
 from jaxsurv.core.root import Root, Sandwich, differentiable, linearise
 from jaxsurv.numerics.implicit import implicit_root, jacobian_by_columns, without_derivatives
@@ -23,8 +22,8 @@ MAX_ROUNDS = 200
 
 def smoothed_by(problem: Problem, matrix: Array, bandwidth: Array | float = 0.0) -> Problem:
     """The same rank problem under another smoothing."""
-    smoothing = Smoothing(matrix, jnp.asarray(bandwidth, matrix.dtype))
-    rows = problem.data.rows._replace(smoothing=smoothing)
+    rows, bandwidth = problem.data.rows, jnp.asarray(bandwidth, matrix.dtype)
+    rows = rows._replace(smoothing=rows.smoothing._replace(matrix=matrix, bandwidth=bandwidth))
     return replace(problem, data=problem.data._replace(rows=rows))
 
 

@@ -70,10 +70,10 @@ def fit_aft(
     key: Array | None = None,
     algorithm: str = "pairs",
     solver: Any = "newton",
-    repeats: Repeats | None = None,
     chunk_size: int | None = None,
     progress: Progress | None = None,
     dtype: DTypeLike | None = None,
+    _repeats: Repeats | None = None,
 ) -> Estimate:
     """Fit any model of the rank AFT family to arrays: `jaxsurv.aft` without the data frame.
 
@@ -89,9 +89,6 @@ def fit_aft(
         As in `estimate`.
     algorithm : str
         "pairs", O(N²) and exact, or "sorted", O(N log N) and meant for thousands of rows.
-    repeats : (distinct, kind), optional
-        The numbers of one row of each kind, and each row's place in that list. Rows of a kind must
-        be equal in time, event and covariates; the pairs then sum them as one.
 
     Returns
     -------
@@ -109,10 +106,9 @@ def fit_aft(
     matrix = _as_matrix(smoothing, sample, dtype) if kind == "matrix" else None
     equation = RankEquation(rho_of(rank_weight, rho), algorithm)
     solver = for_algorithm(as_solver(solver), algorithm, len(sample.x))
-    repeats = None if repeats is None else Repeats(*repeats)
 
     problem, root, basis, details = fit_smooth(
-        sample, matrix, repeats, kind, equation, solver, dtype
+        sample, matrix, _repeats, kind, equation, solver, dtype
     )
     refit: Refit = SolveAgain(solver)
     if method != "smooth":

@@ -27,8 +27,9 @@ Sums = Callable[[Array], tuple[Array, Array]]
 
 def pair_score(beta: Array, data: Smoothed, weight: Array, rho: float) -> Score:
     """The smoothed equation, in two passes over the pairs for log-rank and four for the others."""
-    later = partial(_smooth_sums, points(beta, data))
-    earlier = partial(_smooth_sums, points(-beta, data._replace(log_time=-data.log_time)))
+    sums = partial(_smooth_sums, data.smoothing.tied)
+    later = partial(sums, points(beta, data))
+    earlier = partial(sums, points(-beta, data._replace(log_time=-data.log_time)))
     return _score(later, earlier, data.event, data.x, weight / weight.sum(), rho)
 
 
@@ -95,13 +96,12 @@ def _risk_sets(sums: Array, event: Array, w: Array) -> tuple[Array, Array, Array
     return at_risk, sums[:, 1:] / at_risk[:, None], w * event / at_risk
 
 
-def _smooth_sums(rows: Points, values: Array) -> tuple[Array, Array]:
+def _smooth_sums(tie: Array | float, rows: Points, values: Array) -> tuple[Array, Array]:
     def kernel(a: tuple[Points, Array], b: tuple[Points, Array]) -> tuple[tuple, tuple]:
         (points_a, values_a), (points_b, values_b) = a, b
         cdf, density, tied = compare(points_a, points_b)
-        # Tied rows are each at risk at the other's residual.
-        for_a = values_b @ jnp.where(tied, 1, cdf).T, values_b @ density.T
-        for_b = values_a @ jnp.where(tied, 1, 1 - cdf), values_a @ density
+        for_a = values_b @ jnp.where(tied, tie, cdf).T, values_b @ density.T
+        for_b = values_a @ jnp.where(tied, tie, 1 - cdf), values_a @ density
         return for_a, for_b
 
     sums, densities = row_sums(kernel, (rows, values.T))

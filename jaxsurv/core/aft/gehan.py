@@ -109,7 +109,7 @@ def _pair_score(beta: Array, data: Smoothed, weight: Array) -> Score:
     slope = (w[:, None] * x).T @ (x * bend[:, None] - bend_x.T)
     slope = (slope + slope.T) / 2
     # As rφ = (d'Hd + h²)·φ/r, the loss follows from the same sums.
-    matrix, bandwidth = data.smoothing
+    matrix, bandwidth, _ = data.smoothing
     loss = (matrix * slope).sum() + bandwidth**2 * (w @ bend) / 2 - (w * pull) @ rows.residual
     return Score(loss, (w * pull) @ x, slope, w[:, None] * (x * pull[:, None] - pull_x.T))
 

@@ -14,6 +14,7 @@ class Smoothing(NamedTuple):
 
     matrix: Array  # (p, p) H
     bandwidth: Array  # () h
+    tied: Array | float = 1.0  # () how far rows with r = 0 and equal residuals are both at risk
 
 
 class Smoothed(NamedTuple):
@@ -49,7 +50,7 @@ class Comparison(NamedTuple):
 
 def points(beta: Array, data: Smoothed) -> Points:
     """Prepare the rows for comparison at `beta`."""
-    matrix, bandwidth = data.smoothing
+    matrix, bandwidth, _ = data.smoothing
     stretched = data.x @ (matrix + matrix.T)
     norm = ((data.x * stretched).sum(axis=1) + bandwidth**2) / 2
     residual = data.log_time - data.x @ beta

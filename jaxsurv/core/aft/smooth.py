@@ -52,11 +52,15 @@ def fit_smooth(
     assert cluster is not None
     y, (x, axes) = centre(log_time, weight), whiten(user_x, weight)
     w, eye = weight / weight.sum(), jnp.eye(x.shape[1], dtype=dtype)
-    rows = Smoothed(y, event, x, Smoothing(eye, jnp.zeros((), dtype)))
     least = ties.least_bandwidth_squared(y, event, weight)
     floor = least / ties.typical_difference_squared(user_x, weight)
+    heavy = ties.are_heavy(least, y, event, weight)
+    # Smoothing puts a tied row half at risk. To count the tied rows with equal covariates in full,
+    # as is usual, then biases the risk set towards the larger group.
+    tied = jnp.where(heavy, 0.5, 1).astype(dtype)
+    rows = Smoothed(y, event, x, Smoothing(eye, jnp.zeros((), dtype), tied))
     if equation.algorithm == "sorted":
-        data = RankData(rows, jitter=ties.jitter(least, y, event, weight))
+        data = RankData(rows, jitter=jnp.where(heavy, ties.jitter(least, weight), 0))
         widen, tolerance = (lambda cov: cov), solver.tolerance
     else:
         data, widen = RankData(rows, repeats), partial(ties.with_floor, floor=floor, axes=axes)

@@ -17,7 +17,7 @@ from jaxsurv.numerics.sorted_sums import rank
 
 # Normal smoothing over half the spacing leaves a ripple of 2·exp(−π²/2) = 1.4% in the slope.
 SHARE_OF_SPACING = 0.5
-# The least bandwidth, in standard errors, up to which the sorted path can ignore ties.
+# The least bandwidth, in standard errors, up to which ties can be ignored.
 NEGLIGIBLE = 0.25
 
 
@@ -36,18 +36,21 @@ def least_bandwidth_squared(log_time: Array, event: Array, weight: Array) -> Arr
     return SHARE_OF_SPACING**2 * 4 * math.pi * (w @ y**2) * tie_probability**2
 
 
-def jitter(least: Array, log_time: Array, event: Array, weight: Array) -> Array:
+def are_heavy(least: Array, log_time: Array, event: Array, weight: Array) -> Array:
+    """Whether the squared bandwidth `least` matters beside the variance of a two-group effect."""
+    w = weight * event / (weight @ event)
+    return least > NEGLIGIBLE**2 * 4 * (w @ (log_time - w @ log_time) ** 2) * (w @ w)
+
+
+def jitter(least: Array, weight: Array) -> Array:
     """What to add to the log times, to compare them with the squared bandwidth `least`.
 
-    It is 0 where ties are negligible. Otherwise the rows take normal quantiles in the order of the
-    golden ratio's multiples, which need no seed and are spread evenly over any run of rows.
+    The rows take normal quantiles in the order of the golden ratio's multiples, which need no seed
+    and are spread evenly over any run of rows.
     """
-    w = weight * event / (weight @ event)
-    # About the variance of a difference between two equal groups.
-    variance = 4 * (w @ (log_time - w @ log_time) ** 2) * (w @ w)
     turn = jnp.cumsum(weight > 0, dtype=jnp.uint32) * jnp.uint32(2654435769)  # 2³²/φ, modulo 2³²
-    normal = 2**0.5 * lax.erf_inv(((turn >> 10).astype(w.dtype) + 0.5) / 2**21 - 1)
-    return jnp.where(least > NEGLIGIBLE**2 * variance, jnp.sqrt(least / 2) * normal, 0)
+    normal = 2**0.5 * lax.erf_inv(((turn >> 10).astype(least.dtype) + 0.5) / 2**21 - 1)
+    return jnp.sqrt(least / 2) * normal
 
 
 def typical_difference_squared(x: Array, weight: Array) -> Array:

@@ -8,6 +8,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from jaxsurv.core import Sample
+from jaxsurv.core.aft.equation import Repeats
 from jaxsurv.data.rows import Rows
 from jaxsurv.errors import DataError
 from jaxsurv.numerics.padding import ladder, pad
@@ -42,8 +43,8 @@ def in_canonical_order(sample: Sample) -> Sample:
     return jax.tree.map(lambda column: column[order], sample)
 
 
-def find_repeats(rows: Rows) -> tuple[int, Any]:
-    """How many rows must be compared, and the `repeats` of the core if merging is worth it."""
+def find_repeats(rows: Rows) -> tuple[int, Repeats | None]:
+    """How many rows must be compared, and which are equal, if merging is worth it."""
     size = len(rows.time)
     most = ladder(size) // 2
     if size <= 512 or len(pd.unique(rows.time)) > most:
@@ -53,7 +54,8 @@ def find_repeats(rows: Rows) -> tuple[int, Any]:
     distinct = np.unique(kind, return_index=True)[1]
     if len(distinct) > most:
         return size, None
-    return len(distinct), (pad(distinct, ladder(len(distinct))), pad(kind, ladder(size)))
+    padded: list[Any] = [pad(array, ladder(len(array))) for array in (distinct, kind)]
+    return len(distinct), Repeats(*padded)
 
 
 def paths_to_try(algorithm: str, smoothing: str, distinct: int) -> list[str]:

@@ -19,13 +19,16 @@ FAIR_BANDWIDTH = (1 / 20, 3)
 # What an iteration leaves open, in standard errors.
 WIDE_CYCLE = 0.1
 LARGE_SCORE = 0.5
+SUREST = {"method": "smooth", "rank_weight": "gehan", "smoothing": "adaptive", "solver": "newton"}
+FEW_CLUSTERS = 30
+LARGE_SHARE = 0.19  # a level that only five rows have
 
 
 def diagnose(rows: Rows, found: Estimate, options: dict[str, Any]) -> Iterator[Warning]:
     """All warnings that a fit under these options calls for."""
     smoothing = kind_of(options["smoothing"])
     if not found.converged:
-        yield ConvergenceWarning(_why_not_converged(rows, found.details, smoothing))
+        yield ConvergenceWarning(_why_not_converged(rows, found.details, options))
         return
     yield from _unsettled(found)
     yield from _ties(rows, found.details["coarseness"], smoothing, options)
@@ -34,14 +37,32 @@ def diagnose(rows: Rows, found: Estimate, options: dict[str, Any]) -> Iterator[W
     yield from _lone_clusters(rows)
 
 
-def _why_not_converged(rows: Rows, details: dict[str, Any], smoothing: str) -> str:
+def remarks(rows: Rows, found: Estimate) -> Iterator[str]:
+    """What belongs under the table of a converged fit, though it is too common for a warning."""
+    if not found.converged:
+        return
+    if found.details.get("cycled"):
+        yield f"The iteration ended in a cycle, {found.details['spread']:.1g} standard errors wide."
+    if correlation := found.details.get("correlation"):
+        yield f"The working correlation is {correlation:.3f}."
+    if (number := np.count_nonzero(np.bincount(rows.cluster, rows.event))) < FEW_CLUSTERS:
+        yield f"With events in only {number} subjects or clusters, limits tend to be too narrow."
+    elif loadings := [loading == loading.max() for _, loading in _leveraged(rows, LARGE_SHARE)]:
+        yield (
+            f"The effect of {_involved(rows, np.any(loadings, axis=0))} rests largely on a few "
+            "subjects or clusters, so its limits tend to be too narrow."
+        )
+
+
+def _why_not_converged(rows: Rows, details: dict[str, Any], options: dict[str, Any]) -> str:
     if details["estimable"]:
-        advice = "fewer terms" if smoothing == "adaptive" else "smoothing='adaptive', fewer terms"
+        chosen = options | {"smoothing": kind_of(options["smoothing"])}
+        advice = [f"{name}={value!r}" for name, value in SUREST.items() if chosen[name] != value]
         return (
             f"The fit did not converge, so its numbers are NaN. It has "
             f"{count(rows.event.sum(), 'event')} for {count(rows.x.shape[1], 'coefficient')}. "
-            f"Check that the covariates do not fix the times exactly; try {advice}, or "
-            "rank_weight='gehan', whose equation has only one root."
+            "Check that the covariates do not fix the times exactly, and try "
+            f"{' or '.join(advice) or 'fewer terms'}."
         )
     x = _standardised(rows.x[rows.event], rows.x.std(axis=0))
     variance, axes = np.linalg.eigh((x * rows.weight[rows.event, None]).T @ x)
@@ -105,19 +126,25 @@ def _poor_scale(rows: Rows, found: Estimate) -> Iterator[Warning]:
 
 def _lone_clusters(rows: Rows) -> Iterator[Warning]:
     """A cluster of leverage 1 is fitted exactly, so no variance can be estimated from it."""
+    for cluster, loading in _leveraged(rows, 1 - 1e-8):
+        yield DataWarning(
+            f"The effect of {_involved(rows, loading)} rests on one subject or cluster, "
+            f"{listing(rows.cluster_ids[[cluster]])}, so its standard error is too small. Merge "
+            "that group with another, or leave it out."
+        )
+
+
+def _leveraged(rows: Rows, least: float) -> Iterator[tuple[int, NDArray]]:
+    """The clusters that hold at least this share of some contrast, and the terms' parts in it."""
     x = np.column_stack([np.ones(len(rows.x)), _standardised(rows.x, rows.x.std(axis=0))])
     to_white = np.linalg.inv(np.linalg.cholesky(x.T @ x)).T
     white = x @ to_white
     leverage = np.bincount(rows.cluster, np.einsum("ij,ij->i", white, white))
-    for cluster in np.flatnonzero(leverage > 0.99).tolist():
+    for cluster in np.flatnonzero(leverage >= least).tolist():
         own = white[rows.cluster == cluster]
         share, axes = np.linalg.eigh(own.T @ own)
-        if share[-1] > 1 - 1e-8:
-            yield DataWarning(
-                f"The effect of {_involved(rows, np.abs(to_white @ axes[:, -1])[1:])} rests on one "
-                f"subject or cluster, {listing(rows.cluster_ids[[cluster]])}, so its standard "
-                "error is too small. Merge that group with another, or leave it out."
-            )
+        if share[-1] >= least:
+            yield cluster, np.abs(to_white @ axes[:, -1])[1:]
 
 
 def _standardised(x: NDArray, unit: NDArray) -> NDArray:

@@ -13,15 +13,18 @@ from jaxsurv.core.aft.options import check_options, kind_of
 from jaxsurv.core.aft.ties import NEGLIGIBLE
 from jaxsurv.core.inference import check_choice, check_count
 from jaxsurv.core.resample import RESAMPLING
-from jaxsurv.data.messages import count
+from jaxsurv.data.messages import count, refuse
 from jaxsurv.data.rows import Rows
 from jaxsurv.errors import DataError
 from jaxsurv.models.aft.arrays import find_repeats, in_canonical_order, padded_sample, paths_to_try
-from jaxsurv.models.aft.diagnosis import diagnose
+from jaxsurv.models.aft.diagnosis import diagnose, remarks
 from jaxsurv.models.aft.result import AFTResult
 from jaxsurv.models.randomness import check_seed, key_of, progress_bar
 
-FEW_CLUSTERS = 30
+TITLES = {
+    "aft": "Accelerated failure time model",
+    "gap_aft": "Accelerated failure time model for gap times",
+}
 
 
 def fit_rows(model: str, formula: str, rows: Rows, **options: Any) -> AFTResult:
@@ -52,8 +55,9 @@ def fit_rows(model: str, formula: str, rows: Rows, **options: Any) -> AFTResult:
         n_events=int(rows.event.sum()),
         n_dropped=rows.n_dropped,
         draws=pd.DataFrame(draws, columns=names),
-        notes=(*rows.notes, *_notes(found, n_subjects), *map(str, concerns)),
+        notes=(*rows.notes, *remarks(rows, found), *map(str, concerns)),
         details={name: np.array(value)[()] for name, value in found.details.items()},
+        _title=TITLES[model],
         _influence=pd.DataFrame(influence, rows.cluster_ids, names),
         _terms=rows.design.terms,
         _rows=rows,
@@ -76,11 +80,24 @@ def _checked(options: dict[str, Any], rows: Rows) -> dict[str, Any]:
             f"The variance of {count(p, 'coefficient')} needs more than "
             f"{count(n, 'independent subject')} or clusters. Use fewer terms or finer clusters."
         )
-    if correlation == "exchangeable" and n == len(rows.time):
-        raise ValueError("working_correlation='exchangeable' needs a cluster of two or more rows")
+    if correlation == "exchangeable":
+        _check_exchangeable(rows)
     smoothing = _matrix(smoothing, rows.design.names) if kind == "matrix" else kind
     seed = check_seed(options["seed"])
     return options | {"variance": variance, "smoothing": smoothing, "seed": seed}
+
+
+def _check_exchangeable(rows: Rows) -> None:
+    if len(rows.cluster_ids) == len(rows.time):
+        raise ValueError("working_correlation='exchangeable' needs a cluster of two or more rows")
+    mean = np.bincount(rows.cluster, rows.weight) / np.bincount(rows.cluster)
+    refuse(
+        np.abs(rows.weight / mean[rows.cluster] - 1) > 1e-9,
+        rows.cluster_ids[rows.cluster],
+        "Weights that differ within a cluster can bias an exchangeable fit",
+        "Use working_correlation='independence'.",
+        "cluster",
+    )
 
 
 def _matrix(smoothing: Any, names: tuple[str, ...]) -> np.ndarray:
@@ -104,7 +121,7 @@ def _estimate(rows: Rows, algorithm: str, seed: int, **options: Any) -> tuple[Es
             if options["variance"] in RESAMPLING:
                 options["key"] = key_of(seed)
                 options["progress"] = stack.enter_context(progress_bar(options["n_resamples"]))
-            found = jax.device_get(fit_aft(arrays, algorithm=path, repeats=merge, **options))
+            found = jax.device_get(fit_aft(arrays, algorithm=path, _repeats=merge, **options))
         fine = found.converged and found.details["coarseness"].max() <= NEGLIGIBLE
         if fine or not found.details["estimable"]:
             break
@@ -121,14 +138,3 @@ def _in_effect(options: dict[str, Any]) -> dict[str, Any]:
     if np.dtype(options["dtype"]) == np.float32:
         names += ["dtype"]
     return {name: options[name] for name in names if options[name] is not None}
-
-
-def _notes(found: Estimate, n_subjects: int) -> list[str]:
-    notes, details = [], found.details
-    if found.converged and details.get("cycled"):
-        notes += [f"The iteration ended in a cycle, {details['spread']:.1g} standard errors wide."]
-    if found.converged and details.get("correlation"):
-        notes += [f"The working correlation is {details['correlation']:.3f}."]
-    if n_subjects < FEW_CLUSTERS:
-        notes += [f"With {n_subjects} subjects or clusters, standard errors tend to be too small."]
-    return notes

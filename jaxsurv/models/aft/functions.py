@@ -83,7 +83,7 @@ def aft(
     Johnson and Strawderman (2009), Biometrika 96, 577-590.
     """
     return fit_rows(
-        "Accelerated failure time model" + (" for clustered times" if cluster else ""),
+        "aft",
         formula,
         survival_rows(formula, data, cluster=cluster, weights=weights),
         method=method,
@@ -153,7 +153,7 @@ def gap_aft(
             "gaps depends on their lengths, which biases an exchangeable fit"
         )
     return fit_rows(
-        "Accelerated failure time model for gap times",
+        "gap_aft",
         formula,
         gap_rows(formula, data, id=id, weights=weights),
         method=method,

@@ -36,9 +36,9 @@ class AFTResult(Result):
 
     _rows: Rows
 
-    def time_ratios(self, level: float = 0.95, *, method: str = "wald") -> pd.DataFrame:
+    def time_ratios(self, level: float = 0.95, *, kind: str = "wald") -> pd.DataFrame:
         """exp(coef), the factor by which one unit of a term stretches time, with its limits."""
-        limits = self.conf_int(level, method=method)
+        limits = self.conf_int(level, kind=kind)
         with np.errstate(over="ignore"):
             return pd.concat([self.coef.rename("ratio"), limits], axis=1).apply(np.exp)
 

@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from jaxsurv import core
+from jaxsurv.core.aft.equation import Repeats
 from jaxsurv.numerics.padding import pad
 from tests import literal
 
@@ -142,7 +143,7 @@ def test_step_functions_refuse_to_be_differentiated(x64, options):
 def test_merging_equal_rows_changes_nothing():
     kind = np.arange(80) % 30
     sample = core.Sample(*(column[kind] for column in SAMPLE[:3]), SAMPLE.weight, SAMPLE.cluster)
-    plain, merged = fit(sample), fit(sample, repeats=(np.arange(30), kind))
+    plain, merged = fit(sample), fit(sample, _repeats=Repeats(np.arange(30), kind))
     assert_allclose(merged.coef, plain.coef, rtol=1e-8)
     assert_allclose(merged.influence, plain.influence, atol=1e-9)
 
