@@ -22,7 +22,7 @@ STAGES = [
     (LYU, ["gehan-exact", "logrank"], None),
     (JOHNSON, ["identity/multiplier"], 100),
     (LYU, ["gehan-smooth/bootstrap", "gehan-exact/bootstrap"], 50),
-    (LYU, ["logrank/bootstrap", "logrank/perturbation"], 15),
+    (LYU, ["logrank/bootstrap", "logrank/perturbation"], 10),
 ]
 
 
