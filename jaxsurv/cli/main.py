@@ -1,5 +1,6 @@
 """The command `jaxsurv`. Nothing here imports JAX or pandas, so that --help is quick."""
 
+import gc
 import sys
 import warnings
 from importlib.metadata import version
@@ -54,6 +55,8 @@ def main() -> None:
     except ValueError as error:
         typer.echo(f"Error: {error}", err=True)
         sys.exit(BAD_INPUT)
+    finally:
+        gc.freeze()  # or Python spends half a second at exit, collecting JAX's and pandas' objects
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

@@ -15,6 +15,7 @@ from jaxsurv.core.precision import working_dtype
 from jaxsurv.core.resample import RESAMPLING, Progress, SolveAgain, covariance_of, resample
 from jaxsurv.core.root import Root, find_root
 from jaxsurv.core.sample import weights_and_clusters
+from jaxsurv.numerics.compiling import quick_jit
 from jaxsurv.numerics.implicit import differentiable_if
 from jaxsurv.numerics.solvers import Solver, as_solver
 
@@ -138,7 +139,7 @@ def estimate(
     return conclude(root, draws)
 
 
-@jax.jit
+@quick_jit
 def conclude(root: Root, draws: Array | None = None, basis: Array | None = None) -> Estimate:
     """Gather the results, turning coefficients `c` that were solved for into ``basis @ c``."""
     basis = jnp.eye(len(root.coef), dtype=root.coef.dtype) if basis is None else basis

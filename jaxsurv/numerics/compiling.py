@@ -19,16 +19,16 @@ def quick_jit(function: Callable[..., Any], **settings: Any) -> Callable[..., An
         # Only the outermost jit may have options. Under another, even a constant is traced.
         leaves = jax.tree.leaves((arguments, jax.device_put(False)))
         traced = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
-        return (plain if traced or not _has_options() else quick)(*arguments)
+        return (plain if traced or not quick_options() else quick)(*arguments)
 
     return call
 
 
 @cache
-def _has_options() -> bool:
-    """XLA renames and retires its options, and refuses one that it does not know."""
+def quick_options() -> dict[str, Any] | None:
+    """The options, unless this XLA has retired them: it refuses one that it does not know."""
     try:
         jax.jit(lambda: None, compiler_options=_OPTIONS).lower().compile()
     except jax.errors.JaxRuntimeError:
-        return False
-    return True
+        return None
+    return _OPTIONS

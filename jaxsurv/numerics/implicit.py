@@ -29,6 +29,7 @@ def without_derivatives(function: Callable[[], T]) -> T:
 def jacobian_by_columns(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
     """``jax.jacfwd`` a column at a time, which is faster where a batch overflows the cache."""
 
+    @jax.checkpoint  # or `grad` hoists what the columns share out of the loop, and stores it all
     def jacobian(x: Array) -> Array:
         units = jnp.eye(len(x), dtype=x.dtype)
         return lax.map(lambda unit: jax.jvp(function, (x,), (unit,))[1], units).T

@@ -77,7 +77,7 @@ def cluster(workers: int | None, scheduler: Any) -> Iterator[tuple[Executor, int
         import dask
         import distributed
     except ImportError:
-        raise ValueError("workers and scheduler need Dask: pip install 'jaxsurv[dask]'") from None
+        raise ValueError("a cluster needs Dask: pip install 'dask[distributed]'") from None
     with ExitStack() as stack:
         if workers:
             stack.enter_context(dask.config.set({_TRIM: None}))

@@ -208,3 +208,14 @@ def test_least_squares_without_censoring_is_ordinary_with_the_cluster_sandwich()
 def test_senseless_options_are_refused_with_those_that_work(x64, options, message):
     with pytest.raises(ValueError, match=message):
         core.fit_aft(SAMPLE, **options)
+
+
+@pytest.mark.parametrize("smoothing", [None, H])
+def test_the_gradient_of_a_fit_stores_no_pairs(x64, smoothing):
+    def total(sample):
+        found = core.fit_gehan(sample, smoothing)
+        return found.coef.sum() + found.cov.sum()
+
+    sample = literal.simulate(0, 8192)._replace(cluster=None)
+    program = jax.jit(jax.grad(total)).lower(sample).compile()
+    assert program.memory_analysis().temp_size_in_bytes < 8192**2 / 2  # a pair takes 8 bytes
