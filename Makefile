@@ -17,6 +17,7 @@ lint: .venv/.dev
 
 benchmark: .venv/.benchmark
 	$(BIN)/python -m experiments.benchmarks.aft
+	$(BIN)/python -m experiments.benchmarks.study
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -80,7 +80,11 @@ def ms(seconds):
 
 def start_up():
     seconds = statistics.median(in_new_process(FIRST_FIT)[0] for _ in range(5))
-    yield "from starting Python to the first fit (cgd), with imports and compiling", f"{seconds:.1f} s", "4 s"
+    yield (
+        "from starting Python to the first fit (cgd), with imports and compiling",
+        f"{seconds:.1f} s",
+        "4 s",
+    )
 
 
 def large():

@@ -10,20 +10,28 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Iterator
 from pathlib import Path
 
 CONFIG = Path(__file__).parents[2] / "configs" / "lyu_table1.toml"
-CELL, METHOD = "n=200 cp=0.25 rho=0.2", "gehan-smooth"
-STORED_BYTES = (
-    4 * 8 + 1 + 2 * 8 + 1
-)  # of a replicate: estimates, errors, figures of the data, flags
+METHOD = "gehan-smooth"
+TIMED = "n=200 cp=0.25 rho=0.2"
+QUICK = "n=100 cp=0.50 rho=0.2"  # for memory: 100,000 replicates of it take minutes
 
 
-def measure(replicates: int, cache: str) -> tuple[float, float]:
+def measure(cell: str, replicates: int, cache: str) -> tuple[float, float]:
     """The seconds and the peak resident megabytes of one command, which is one process."""
     with tempfile.TemporaryDirectory() as out:
-        command = [sys.executable, "-c", "from jaxsurv.cli.main import main; main()", "study"]
-        options = ["--cell", CELL, "--method", METHOD, "--replicates", str(replicates)]
+        command = [sys.executable, "-m", "jaxsurv", "study"]
+        options = [
+            "--no-progress",
+            "--cell",
+            cell,
+            "--method",
+            METHOD,
+            "--replicates",
+            str(replicates),
+        ]
         environment = {
             "JAX_COMPILATION_CACHE_DIR": cache,
             "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
@@ -42,32 +50,32 @@ def measure(replicates: int, cache: str) -> tuple[float, float]:
     return seconds, usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e6 / 1024)
 
 
+def speed() -> Iterator[tuple]:
+    cold, warm = [], []
+    for _ in range(3):
+        with tempfile.TemporaryDirectory() as cache:
+            cold.append(measure(TIMED, 1000, cache))
+            warm.append(measure(TIMED, 1000, cache))
+    for name, runs in ("empty", cold), ("filled", warm):
+        yield TIMED, 1000, name, *map(statistics.median, zip(*runs, strict=True))
+
+
+def memory() -> Iterator[tuple]:
+    for replicates in 1000, 100_000:
+        with tempfile.TemporaryDirectory() as cache:
+            yield QUICK, replicates, "empty", *measure(QUICK, replicates, cache)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--repeats", type=int, default=3, help="of the short runs")
-    parser.add_argument("--many", type=int, default=100_000, help="replicates of the long run")
-    options = parser.parse_args()
-    cold, warm = [], []
-    for _ in range(options.repeats):
-        with tempfile.TemporaryDirectory() as cache:
-            cold.append(measure(1000, cache))
-            warm.append(measure(1000, cache))
-    with tempfile.TemporaryDirectory() as cache:
-        long = [measure(options.many, cache)]
-
-    stored = options.many * STORED_BYTES / 1e6
+    parser.add_argument("--only", choices=["speed", "memory"])
+    only = parser.parse_args().only
     print(
-        f"`{METHOD}` in Lyu's cell `{CELL}`; medians of {options.repeats} for 1,000 replicates.\n"
+        "| cell | replicates | compilation cache | seconds | peak memory, MB |\n" + "|---" * 5 + "|"
     )
-    print("| replicates | compilation cache | seconds | peak memory, MB | target |")
-    print("|--:|:--|--:|--:|:--|")
-    for replicates, cache, runs, target in [
-        (1000, "empty", cold, "15 s on 2 cores"),
-        (1000, "filled", warm, ""),
-        (options.many, "empty", long, f"the memory of 1,000, and {stored:.0f} MB of estimates"),
-    ]:
-        seconds, megabytes = map(statistics.median, zip(*runs, strict=True))
-        print(f"| {replicates:,} | {cache} | {seconds:.1f} | {megabytes:.0f} | {target} |")
+    for part in speed, memory:
+        for row in part() if only in (None, part.__name__) else ():
+            print("| `{}` | {:,} | {} | {:.1f} | {:.0f} |".format(*row), flush=True)
 
 
 if __name__ == "__main__":
