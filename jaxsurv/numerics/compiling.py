@@ -6,12 +6,14 @@ from typing import Any
 
 import jax
 
-# XLA's older kernel emitters compile a small fit in two thirds of the time, and run it as fast.
+# XLA's older kernel emitters take two thirds of the time to compile a fit, and up to 1.8 times as
+# long to run it. That saves most of a second, and up to this many rows costs milliseconds.
 _OPTIONS = {"xla_cpu_use_fusion_emitters": False}
+_SMALL = 1024
 
 
 def quick_jit(function: Callable[..., Any], **settings: Any) -> Callable[..., Any]:
-    """``jax.jit`` with those options, wherever JAX allows them."""
+    """``jax.jit``, with those options for small arrays wherever JAX allows them."""
     plain = jax.jit(function, **settings)
     quick = jax.jit(function, compiler_options=_OPTIONS, **settings)
 
@@ -19,16 +21,17 @@ def quick_jit(function: Callable[..., Any], **settings: Any) -> Callable[..., An
         # Only the outermost jit may have options. Under another, even a constant is traced.
         leaves = jax.tree.leaves((arguments, jax.device_put(False)))
         traced = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
-        return (plain if traced or not quick_options() else quick)(*arguments)
+        small = all(getattr(leaf, "shape", ())[:1] <= (_SMALL,) for leaf in leaves)
+        return (quick if small and not traced and _has_options() else plain)(*arguments)
 
     return call
 
 
 @cache
-def quick_options() -> dict[str, Any] | None:
-    """The options, unless this XLA has retired them: it refuses one that it does not know."""
+def _has_options() -> bool:
+    """XLA renames and retires its options, and refuses one that it does not know."""
     try:
         jax.jit(lambda: None, compiler_options=_OPTIONS).lower().compile()
     except jax.errors.JaxRuntimeError:
-        return None
-    return _OPTIONS
+        return False
+    return True

@@ -12,7 +12,6 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxsurv.numerics.batching import chunk_size
-from jaxsurv.numerics.compiling import quick_options
 from jaxsurv.study.identity import is_built_in
 from jaxsurv.study.parts import Part, PyTree
 
@@ -102,4 +101,4 @@ class _Batched:
                 mapped, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False
             )
         shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct((size, *a.shape), a.dtype), example)
-        return jax.jit(mapped).lower(shapes).compile(quick_options()), size
+        return jax.jit(mapped).lower(shapes).compile(), size
