@@ -1,17 +1,9 @@
-"""Time the rank AFT family beside its peers, and print a Markdown table.
+"""The rank AFT family beside its peers."""
 
-Run it with `make benchmark`, on Linux or macOS, on a machine with nothing else to do. The
-comparison with quantreg needs Rscript and that package, and is left out without them.
-"""
-
-import argparse
-import os
 import shutil
 import statistics
 import subprocess
-import sys
 import tempfile
-import time
 from functools import partial
 from pathlib import Path
 
@@ -20,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 import jaxsurv as js
+from experiments.benchmarks.harness import in_new_process, ms, warm
 from jaxsurv.core.aft.gehan import pair_score
 from jaxsurv.core.aft.kernel import Smoothed, Smoothing
 from jaxsurv.study.designs.lyu import Lyu
@@ -50,32 +43,6 @@ def simulate(rows, p):
 def fitter(rows, p, **options):
     data = simulate(rows, p)
     return partial(js.aft, f"Surv(time, event) ~ {' + '.join(data.columns[:p])}", data, **options)
-
-
-def warm(function, repeats=9):
-    """The median seconds of a call, after one to compile."""
-    seconds = []
-    for _ in range(1 + repeats):
-        start = time.perf_counter()
-        jax.block_until_ready(function())
-        seconds.append(time.perf_counter() - start)
-    return statistics.median(seconds[1:])
-
-
-def in_new_process(code):
-    """The seconds and the peak gigabytes of a program, with no compilation cache."""
-    start = time.perf_counter()
-    environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
-    process = subprocess.Popen([sys.executable, "-c", code], env=environment, cwd=HERE.parents[1])
-    _, status, usage = os.wait4(process.pid, 0)
-    process.returncode = os.waitstatus_to_exitcode(status)
-    if process.returncode:
-        sys.exit(f"this failed:{code}")
-    return time.perf_counter() - start, usage.ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
-
-
-def ms(seconds):
-    return f"{1000 * seconds:,.0f} ms"
 
 
 def start_up():
@@ -169,17 +136,4 @@ def rank_weights():
         yield f"log-rank and Prentice-Wilcoxon, {method}, {rows:,} rows", found, "5 fits"
 
 
-def main():
-    # New processes come first: on Linux, a child's peak memory starts from its parent's.
-    parts = [start_up, large, smooth, resampling, gradient, exact, rank_weights]
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=[part.__name__ for part in parts])
-    only = parser.parse_args().only
-    print("| what | measured | target |\n|---|---|---|")
-    for part in parts:
-        for row in part() if not only or part.__name__ in only else ():
-            print(f"| {' | '.join(row)} |", flush=True)
-
-
-if __name__ == "__main__":
-    main()
+CASES = [start_up, large, smooth, resampling, gradient, exact, rank_weights]

@@ -20,8 +20,8 @@ MOST_TEXT_LEVELS = 50
 MOST_DIGIT_LEVELS = 10
 
 
-def check_frame(data: object) -> None:
-    """Refuse anything but a pandas frame with rows."""
+def as_frame(data: object) -> pd.DataFrame:
+    """The caller's data as a pandas frame with rows."""
     if not isinstance(data, pd.DataFrame):
         raise DataError(
             f"The data must be a pandas DataFrame, not {type(data).__name__}. "
@@ -29,6 +29,7 @@ def check_frame(data: object) -> None:
         )
     if len(data) == 0:
         raise DataError("The data have no rows. Check the filter or the file that made them.")
+    return data
 
 
 def column(data: pd.DataFrame, name: str) -> pd.Series:

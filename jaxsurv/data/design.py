@@ -36,7 +36,7 @@ class Design:
 
     def matrix(self, newdata: pd.DataFrame) -> NDArray[np.float64]:
         """Code `newdata` as in the fit: one row for each of its rows, one column for each name."""
-        columns.check_frame(newdata)
+        newdata = columns.as_frame(newdata)
         if self._unrepeatable:
             raise DataError(
                 f"{listing(self._unrepeatable)} would be computed from the new data and not from "

@@ -1,5 +1,6 @@
 """Choose the rows of a frame that a fit can use, and evaluate the response on them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -60,9 +61,13 @@ def select(
     weights: str | None = None,
     cluster: str | None = None,
     id: str | None = None,
+    others: Sequence[str | None] = (),
 ) -> Selection:
-    """The rows with positive weight and no missing value. With `id`, subjects go or stay whole."""
-    options = [name for name in (weights, cluster) if name is not None]
+    """The rows with positive weight and no missing value, in the columns `others` too.
+
+    With `id`, subjects go or stay whole.
+    """
+    options = [name for name in (weights, cluster, *others) if name is not None]
     found = {}
     for name in [*formula.names.columns, *options]:
         found[name] = columns.column(data, name)

@@ -1,4 +1,4 @@
-"""From a formula and a frame to the checked rows of a model of log time."""
+"""From a formula and a frame to checked rows."""
 
 from dataclasses import dataclass, replace
 
@@ -16,14 +16,12 @@ from jaxsurv.data.records import Selection, evaluate_response, select, variables
 from jaxsurv.data.ties import merge_ties
 from jaxsurv.errors import DataError
 
-__all__ = ["Design", "Rows", "gap_rows", "survival_rows"]
-
 
 @dataclass(frozen=True)
 class Rows:
     """The N rows that enter a fit, in the caller's order."""
 
-    time: NDArray[np.float64]  # (N,) positive; times equal but for rounding are exactly equal
+    time: NDArray[np.float64]  # (N,) times equal but for rounding are exactly equal
     event: NDArray[np.bool_]  # (N,)
     x: NDArray[np.float64]  # (N, p) of full rank, without an intercept
     weight: NDArray[np.float64]  # (N,) positive
@@ -39,7 +37,7 @@ def survival_rows(
     formula: str, data: pd.DataFrame, *, cluster: str | None = None, weights: str | None = None
 ) -> Rows:
     """The rows of ``Surv(time, event) ~ ...``, independent or clustered."""
-    columns.check_frame(data)
+    data = columns.as_frame(data)
     parsed = parse(formula, data.columns)
     if parsed.kind != "Surv" or "start" in parsed.response:
         raise DataError(
@@ -58,7 +56,7 @@ def survival_rows(
         )
     note = f"Dropped {count(zero.sum(), 'row')} censored at time 0."
     selection = selection.without(zero, note, dropped=True)
-    return _rows(parsed, data, selection, response.time[~zero], response.event[~zero], cluster)
+    return build_rows(parsed, data, selection, response.time[~zero], response.event[~zero], cluster)
 
 
 def gap_rows(formula: str, data: pd.DataFrame, *, id: str, weights: str | None = None) -> Rows:
@@ -67,7 +65,7 @@ def gap_rows(formula: str, data: pd.DataFrame, *, id: str, weights: str | None =
     A subject gives its complete gaps, or its censored gap if it has no event. They share the
     subject's weight equally.
     """
-    columns.check_frame(data)
+    data = columns.as_frame(data)
     parsed = parse(formula, data.columns)
     ids = columns.column(data, id)
     selection = select(parsed, data, weights=weights, id=id)
@@ -83,12 +81,12 @@ def gap_rows(formula: str, data: pd.DataFrame, *, id: str, weights: str | None =
     note = f"Dropped {count(zero.sum(), 'subject')} censored at time 0."
     selection = selection.without(zero, note, dropped=True)
 
-    rows = _rows(parsed, data, selection, length[~zero], event[~zero], id)
+    rows = build_rows(parsed, data, selection, length[~zero], event[~zero], id)
     weight = rows.weight / np.bincount(rows.cluster)[rows.cluster]
     return replace(rows, weight=weight, notes=rows.notes + _varying_note(rows))
 
 
-def _rows(
+def build_rows(
     formula: Formula,
     data: pd.DataFrame,
     selection: Selection,
@@ -96,6 +94,7 @@ def _rows(
     event: NDArray[np.bool_],
     cluster: str | None,
 ) -> Rows:
+    """Code the covariates and number the clusters of the selected rows, which need an event."""
     code, notes = formula.response["event"], selection.notes
     if event.all() and "!=" in code:  # as a misspelt level would give
         notes += (f"No row is censored: {formula.names.restore(code)} is true in all of them.",)

@@ -1,48 +1,64 @@
 """What a fit's ``check()`` returns."""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from jaxsurv import plot
 from jaxsurv.core.inference import check_choice
 from jaxsurv.data.messages import count
 from jaxsurv.models.report import Report, Reportable
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+MOST_NULL_PATHS = 100_000
+
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Check(Reportable):
-    """Supremum tests of cumulative residuals. A small p-value speaks against a term's form.
+    """Supremum tests of cumulative residuals. A small p-value speaks against the model.
 
     Attributes
     ----------
     statistic : Series
-        For each term, how far its observed path strays from 0.
+        For each test, how far its observed path strays from 0.
     p : Series
-        The share of all paths, the observed one included, that stray as far. NaN for a term with
-        only two values, which fit any form.
+        The share of all paths, the observed one included, that stray as far. NaN where there is
+        nothing to test.
     """
 
     statistic: pd.Series
     p: pd.Series
-    _grid: NDArray[np.float64]  # (terms, points)
-    _paths: NDArray[np.float64]  # (1 + null paths, terms, points)
+    _paths: dict[str, pd.DataFrame]  # for each test, a `path_frame`
+    _title: str
+    _notes: tuple[str, ...] = ()
 
     def to_frame(self) -> pd.DataFrame:
-        """A row for each term, with the columns statistic and p."""
+        """A row for each test, with the columns statistic and p."""
         return pd.DataFrame({"statistic": self.statistic, "p": self.p})
 
     def paths(self, term: str) -> pd.DataFrame:
-        """A term's paths along its values: the column "observed", then the null paths from 1."""
-        check_choice("term", term, list(self.p.index))
-        which = list(self.p.index).index(term)
-        values, first = np.unique(self._grid[which], return_index=True)
-        names = ["observed", *range(1, len(self._paths))]
-        return pd.DataFrame(self._paths[:, which, first].T, pd.Index(values, name=term), names)
+        """The paths of one test: the column "observed", then the null paths from 1."""
+        check_choice("term", term, list(self._paths))
+        return self._paths[term].copy()
+
+    def plot(self, term: str | None = None, ax: "Axes | None" = None) -> "Axes":
+        """An observed path over some null paths; by default, that with the smallest p-value."""
+        return plot.check(self, term, ax=ax)
 
     def summary(self) -> Report:
         """The tests, as text."""
-        heading = f"Cumulative residuals against {count(len(self._paths) - 1, 'null path')}"
-        notes = ["A term with only two values fits any form, and has no p-value."]
-        return Report([heading], self.to_frame(), notes if self.p.isna().any() else [])
+        null = next(iter(self._paths.values())).shape[1] - 1
+        heading = f"{self._title} against {count(null, 'null path')}"
+        return Report([heading], self.to_frame(), self._notes)
+
+
+def path_frame(axis: str, grid: NDArray, observed: NDArray, null: NDArray) -> pd.DataFrame:
+    """Paths along a `grid` of `g` values, which may repeat; `null` has the shape (draws, g)."""
+    values, first = np.unique(grid, return_index=True)
+    paths = np.vstack([observed, null])[:, first]
+    return pd.DataFrame(paths.T, pd.Index(values, name=axis), ["observed", *range(1, len(paths))])

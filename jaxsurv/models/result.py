@@ -3,21 +3,25 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 from numbers import Real
-from statistics import NormalDist
-from typing import Any, NamedTuple
+from os import PathLike
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
-from scipy.special import chdtrc, ndtr
+from scipy.special import chdtrc, fdtrc, stdtr, stdtrit
 
+from jaxsurv import plot
 from jaxsurv.core.inference import check_choice
 from jaxsurv.data.messages import count, listing
 from jaxsurv.models.report import Report, Reportable
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 
 class WaldTest(NamedTuple):
-    """A chi-squared test that some coefficients are all 0."""
+    """A test that some coefficients are all 0: chi-squared, or F where the fit has t limits."""
 
     statistic: float
     df: int
@@ -49,6 +53,8 @@ class Result(Reportable):
         What was left out, and every warning that the fit gave.
     details : dict
         What the model has to add.
+    df : float
+        The degrees of freedom of t limits and tests; infinite where they are normal.
     """
 
     model: str
@@ -65,7 +71,9 @@ class Result(Reportable):
     draws: pd.DataFrame
     notes: tuple[str, ...]
     details: dict[str, Any]
+    df: float = np.inf
     _title: str
+    _ratio: str = ""  # what exp(coef) is called, if it means anything
     _influence: pd.DataFrame
     _terms: dict[str, tuple[str, ...]]
 
@@ -86,7 +94,7 @@ class Result(Reportable):
             raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}")
         tail = (1 - level) / 2
         if kind == "wald":
-            margin = -NormalDist().inv_cdf(tail) * self.se
+            margin = -stdtrit(self.df, tail) * self.se
             return pd.DataFrame({"lower": self.coef - margin, "upper": self.coef + margin})
         if self.draws.empty:
             raise ValueError("percentile limits need draws: fit with variance='bootstrap'")
@@ -96,7 +104,8 @@ class Result(Reportable):
     def to_frame(self, level: float = 0.95) -> pd.DataFrame:
         """A row for each term, with the columns coef, se, z, p, lower and upper."""
         z = self.coef / self.se
-        table = pd.DataFrame({"coef": self.coef, "se": self.se, "z": z, "p": 2 * ndtr(-z.abs())})
+        p = 2 * stdtr(self.df, -z.abs())
+        table = pd.DataFrame({"coef": self.coef, "se": self.se, "z": z, "p": p})
         return table.join(self.conf_int(level))
 
     def wald_test(self, terms: str | Iterable[str] | None = None) -> WaldTest:
@@ -109,7 +118,9 @@ class Result(Reportable):
         z = self.coef.to_numpy()[chosen] / se
         correlation = self.cov.to_numpy()[np.ix_(chosen, chosen)] / np.outer(se, se)
         statistic = z @ np.linalg.solve(correlation, z) if np.isfinite(z).all() else np.nan
-        return WaldTest(float(statistic), len(z), float(chdtrc(len(z), statistic)))
+        k = len(z)
+        p = chdtrc(k, statistic) if np.isinf(self.df) else fdtrc(k, self.df, statistic / k)
+        return WaldTest(float(statistic), k, float(p))
 
     def influence(self) -> pd.DataFrame:
         """Each subject's or cluster's effect on the coefficients, by the caller's ids.
@@ -133,8 +144,29 @@ class Result(Reportable):
         table = self._table().rename(columns={"lower": "lower 95%", "upper": "upper 95%"})
         return Report(heading, table, self.notes)
 
+    def save(self, path: str | PathLike) -> None:
+        """Write the fit as JSON, for `jaxsurv.load`. It holds the rows that were fitted."""
+        from jaxsurv.models.storage import save  # which knows every kind of result
+
+        save(self, path)
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """A forest plot of the coefficients."""
+        return plot.forest(self, ax=ax)
+
     def _table(self) -> pd.DataFrame:
-        return self.to_frame()
+        table = self.to_frame()
+        return table.assign(**{self._ratio: self._ratios()["ratio"]}) if self._ratio else table
+
+    def _ratios(self, level: float = 0.95, kind: str = "wald") -> pd.DataFrame:
+        limits = self.conf_int(level, kind=kind)
+        with np.errstate(over="ignore"):
+            return pd.concat([self.coef.rename("ratio"), limits], axis=1).apply(np.exp)
+
+    def _usable_coef(self) -> NDArray[np.float64]:
+        if not self.converged:
+            raise ValueError("the fit did not converge, so it cannot be used: see its notes")
+        return self.coef.to_numpy()
 
     def _positions(self, terms: str | Iterable[str]) -> NDArray[np.intp]:
         known = {name: (name,) for name in self.coef.index} | self._terms

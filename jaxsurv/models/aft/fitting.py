@@ -1,10 +1,7 @@
 """Fit checked rows with the core, and wrap what it finds."""
 
-import warnings
-from contextlib import ExitStack
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -13,13 +10,14 @@ from jaxsurv.core.aft.options import check_options, kind_of
 from jaxsurv.core.aft.ties import NEGLIGIBLE
 from jaxsurv.core.inference import check_choice, check_count
 from jaxsurv.core.resample import RESAMPLING
-from jaxsurv.data.messages import count, refuse
+from jaxsurv.data.messages import refuse
 from jaxsurv.data.rows import Rows
-from jaxsurv.errors import DataError
 from jaxsurv.models.aft.arrays import find_repeats, in_canonical_order, padded_sample, paths_to_try
 from jaxsurv.models.aft.diagnosis import diagnose, remarks
 from jaxsurv.models.aft.result import AFTResult
-from jaxsurv.models.randomness import check_seed, key_of, progress_bar
+from jaxsurv.models.diagnosis import check_enough_clusters
+from jaxsurv.models.fitting import call_core, result_fields
+from jaxsurv.models.randomness import check_seed
 
 TITLES = {
     "aft": "Accelerated failure time model",
@@ -31,42 +29,20 @@ def fit_rows(model: str, formula: str, rows: Rows, **options: Any) -> AFTResult:
     """Fit `rows` under the options of `aft`, and warn its caller of anything doubtful."""
     options = _checked(options, rows)
     found, options["algorithm"] = _estimate(rows, **options)
-    concerns = list(diagnose(rows, found, options))
-    for concern in concerns:
-        warnings.warn(concern, stacklevel=3)
-
-    names = pd.Index(rows.design.names, name="term")
-    n_subjects = len(rows.cluster_ids)
-    # The last iterate of a failed search would pass for an answer.
-    coef, cov, influence, draws = (
-        np.where(found.converged, array, np.nan).astype(np.float64)
-        for array in (found.coef, found.cov, found.influence[:n_subjects], found.draws)
-    )
+    fields = result_fields(found, rows, diagnose(rows, found, options), remarks(rows, found))
     return AFTResult(
         model=model,
         formula=formula,
         options=_in_effect(options),
-        coef=pd.Series(coef, names, name="coef"),
-        cov=pd.DataFrame(cov, names, names),
-        converged=bool(found.converged),
-        iterations=int(found.iterations),
-        n_rows=len(rows.time),
-        n_subjects=n_subjects,
-        n_events=int(rows.event.sum()),
-        n_dropped=rows.n_dropped,
-        draws=pd.DataFrame(draws, columns=names),
-        notes=(*rows.notes, *remarks(rows, found), *map(str, concerns)),
-        details={name: np.array(value)[()] for name, value in found.details.items()},
         _title=TITLES[model],
-        _influence=pd.DataFrame(influence, rows.cluster_ids, names),
-        _terms=rows.design.terms,
+        _ratio="time ratio",
         _rows=rows,
+        **fields,
     )
 
 
 def _checked(options: dict[str, Any], rows: Rows) -> dict[str, Any]:
     """Refuse what the core, which cannot raise on values, would answer with NaN."""
-    p, n = rows.x.shape[1], len(rows.cluster_ids)
     check_choice("algorithm", options["algorithm"], ["auto", "pairs", "sorted"])
     smoothing, kind = options["smoothing"], kind_of(options["smoothing"])
     method, correlation = options["method"], options["working_correlation"]
@@ -74,12 +50,8 @@ def _checked(options: dict[str, Any], rows: Rows) -> dict[str, Any]:
         method, options["rank_weight"], kind, correlation, options["variance"], "pairs"
     )
     if variance in RESAMPLING:
-        check_count("n_resamples", options["n_resamples"], least=p + 1)
-    if n <= p:
-        raise DataError(
-            f"The variance of {count(p, 'coefficient')} needs more than "
-            f"{count(n, 'independent subject')} or clusters. Use fewer terms or finer clusters."
-        )
+        check_count("n_resamples", options["n_resamples"], least=rows.x.shape[1] + 1)
+    check_enough_clusters(rows)
     if correlation == "exchangeable":
         _check_exchangeable(rows)
     smoothing = _matrix(smoothing, rows.design.names) if kind == "matrix" else kind
@@ -112,16 +84,12 @@ def _matrix(smoothing: Any, names: tuple[str, ...]) -> np.ndarray:
     raise ValueError(f"a smoothing matrix must be symmetric, positive definite and {p} by {p}")
 
 
-def _estimate(rows: Rows, algorithm: str, seed: int, **options: Any) -> tuple[Estimate, str]:
+def _estimate(rows: Rows, algorithm: str, **options: Any) -> tuple[Estimate, str]:
     """The core's estimate in NumPy, and the path that gave it."""
     sample, (distinct, repeats) = padded_sample(rows), find_repeats(rows)
     for path in paths_to_try(algorithm, kind_of(options["smoothing"]), distinct):
         arrays, merge = (sample, repeats) if path == "pairs" else (in_canonical_order(sample), None)
-        with jax.enable_x64(True), ExitStack() as stack:
-            if options["variance"] in RESAMPLING:
-                options["key"] = key_of(seed)
-                options["progress"] = stack.enter_context(progress_bar(options["n_resamples"]))
-            found = jax.device_get(fit_aft(arrays, algorithm=path, _repeats=merge, **options))
+        found = call_core(fit_aft, arrays, algorithm=path, _repeats=merge, **options)
         fine = found.converged and found.details["coarseness"].max() <= NEGLIGIBLE
         if fine or not found.details["estimable"]:
             break

@@ -3,7 +3,6 @@
 import warnings
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import jax
 import numpy as np
@@ -13,17 +12,16 @@ from numpy.typing import ArrayLike, NDArray
 from jaxsurv.core.aft.form_check import check_form, martingale_residuals
 from jaxsurv.core.aft.kaplan_meier import Curve, kaplan_meier
 from jaxsurv.core.inference import check_choice, check_count
+from jaxsurv.data.columns import as_frame
 from jaxsurv.data.messages import listing
 from jaxsurv.data.rows import Rows
 from jaxsurv.errors import DataWarning
 from jaxsurv.models.aft.arrays import centre_of, padded_sample
-from jaxsurv.models.check import Check
+from jaxsurv.models.check import MOST_NULL_PATHS, Check, path_frame
+from jaxsurv.models.grids import check_vector, time_grid
 from jaxsurv.models.randomness import check_seed, key_of
 from jaxsurv.models.result import Result
 from jaxsurv.numerics.padding import pad
-
-MOST_NULL_PATHS = 100_000
-_DEFAULT_TIMES = 100
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -38,9 +36,7 @@ class AFTResult(Result):
 
     def time_ratios(self, level: float = 0.95, *, kind: str = "wald") -> pd.DataFrame:
         """exp(coef), the factor by which one unit of a term stretches time, with its limits."""
-        limits = self.conf_int(level, kind=kind)
-        with np.errstate(over="ignore"):
-            return pd.concat([self.coef.rename("ratio"), limits], axis=1).apply(np.exp)
+        return self._ratios(level, kind)
 
     def predict_survival(
         self, newdata: pd.DataFrame, times: ArrayLike | None = None
@@ -50,12 +46,7 @@ class AFTResult(Result):
         By default the times are up to 100 of the fit's event times. Where the curve of the
         residuals has ended, the chance is NaN, with a warning.
         """
-        if times is None:
-            events = self._rows.time[self._rows.event]
-            times = np.unique(
-                np.quantile(events, np.linspace(0, 1, _DEFAULT_TIMES), method="lower")
-            )
-        grid = _vector("times", times, np.inf)
+        newdata, grid = as_frame(newdata), time_grid(times, self._rows.time[self._rows.event])
         with np.errstate(divide="ignore"), jax.enable_x64(True):
             points = np.log(grid)[None, :] - self._shift(newdata)[:, None]
             survival = np.array(jax.jit(Curve.survival_at)(self._curve, points))
@@ -69,7 +60,7 @@ class AFTResult(Result):
 
         Where the curve of the residuals never falls that far, it is NaN, with a warning.
         """
-        table = self._quantiles(newdata, _vector("q", q, 1))
+        table = self._quantiles(newdata, check_vector("q", q, 1))
         return table if np.ndim(q) else table.iloc[:, 0]
 
     def predict_median(self, newdata: pd.DataFrame) -> pd.Series:
@@ -101,20 +92,18 @@ class AFTResult(Result):
             found = check_form(sample, coef, influence, influence.T @ influence, key, n_resamples)
             grid, observed, null, statistic, p = map(np.array, found)
         unit = self._rows.weight.max()  # back to the caller's weights
+        grid = grid + centre_of(self._rows)[:, None]
+        notes = ("A term with only two values fits any form, and has no p-value.",)
         return Check(
             statistic=pd.Series(unit * statistic, self.coef.index, name="statistic"),
             p=pd.Series(p, self.coef.index, name="p"),
-            _grid=grid + centre_of(self._rows)[:, None],
-            _paths=unit * np.concatenate([observed[None], null]),
+            _paths={
+                term: path_frame(term, grid[k], unit * observed[k], unit * null[:, k])
+                for k, term in enumerate(self.coef.index)
+            },
+            _title="Cumulative residuals",
+            _notes=notes if np.isnan(p).any() else (),
         )
-
-    def _table(self) -> pd.DataFrame:
-        return self.to_frame().assign(**{"time ratio": self.time_ratios()["ratio"]})
-
-    def _usable_coef(self) -> NDArray[np.float64]:
-        if not self.converged:
-            raise ValueError("the fit did not converge, so it cannot be used: see its notes")
-        return self.coef.to_numpy()
 
     def _shift(self, newdata: pd.DataFrame) -> NDArray[np.float64]:
         return (self._rows.design.matrix(newdata) - centre_of(self._rows)) @ self._usable_coef()
@@ -129,6 +118,7 @@ class AFTResult(Result):
     def _quantiles(self, newdata: pd.DataFrame, levels: NDArray) -> pd.DataFrame:
         if (levels == 0).any():
             raise ValueError("q must be above 0")
+        newdata = as_frame(newdata)
         shift = self._shift(newdata)
         with jax.enable_x64(True):
             residual = np.array(jax.jit(Curve.quantile)(self._curve, levels))
@@ -141,10 +131,3 @@ class AFTResult(Result):
             )
         time = np.exp(shift[:, None] + residual[None, :])
         return pd.DataFrame(time, newdata.index, pd.Index(levels, name="q"))
-
-
-def _vector(name: str, values: Any, most: float) -> NDArray[np.float64]:
-    array = np.atleast_1d(values)
-    if array.ndim > 1 or array.dtype.kind not in "iuf" or not all((array >= 0) & (array <= most)):
-        raise ValueError(f"{name} must be one or more numbers from 0 to {most}, not {values!r}")
-    return array.astype(float)

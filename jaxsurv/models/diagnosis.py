@@ -1,0 +1,79 @@
+"""What any regression may have to tell its user, in terms of the data."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxsurv.data.messages import count, listing
+from jaxsurv.data.rows import Rows
+from jaxsurv.errors import DataError, DataWarning
+
+FEW_CLUSTERS = 30
+LARGE_SHARE = 0.19  # a level that only five rows have
+
+
+def check_enough_clusters(rows: Rows) -> None:
+    """Refuse a sandwich that would be singular."""
+    p, n = rows.x.shape[1], len(rows.cluster_ids)
+    if n <= p:
+        raise DataError(
+            f"The variance of {count(p, 'coefficient')} needs more than "
+            f"{count(n, 'independent subject')} or clusters. Use fewer terms or finer clusters."
+        )
+
+
+def why_infinite(rows: Rows) -> str:
+    """The message for an estimate that is infinite, as the events do not vary in some term."""
+    x = _standardised(rows.x[rows.event], rows.x.std(axis=0))
+    variance, axes = np.linalg.eigh((x * rows.weight[rows.event, None]).T @ x)
+    flat = axes[:, variance <= max(variance[0], 1e-10 * rows.weight[rows.event].sum())]
+    return (
+        f"The estimate for {involved(rows, np.linalg.norm(flat, axis=1))} is infinite, or rests "
+        f"on censored rows alone: the {count(rows.event.sum(), 'event')} do not vary in it, as "
+        "when a group has none. The fit's numbers are NaN. Merge that group with another, or "
+        "leave out its rows or the term."
+    )
+
+
+def small_sample_remarks(rows: Rows) -> Iterator[str]:
+    """Say where a sandwich rests on too little."""
+    if (number := np.count_nonzero(np.bincount(rows.cluster, rows.event))) < FEW_CLUSTERS:
+        yield f"With events in only {number} subjects or clusters, limits tend to be too narrow."
+    elif loadings := [loading == loading.max() for _, loading in _leveraged(rows, LARGE_SHARE)]:
+        yield (
+            f"The effect of {involved(rows, np.any(loadings, axis=0))} rests largely on a few "
+            "subjects or clusters, so its limits tend to be too narrow."
+        )
+
+
+def lone_clusters(rows: Rows) -> Iterator[Warning]:
+    """A cluster of leverage 1 is fitted exactly, so no variance can be estimated from it."""
+    for cluster, loading in _leveraged(rows, 1 - 1e-8):
+        yield DataWarning(
+            f"The effect of {involved(rows, loading)} rests on one subject or cluster, "
+            f"{listing(rows.cluster_ids[[cluster]])}, so its standard error is too small. Merge "
+            "that group with another, or leave it out."
+        )
+
+
+def _leveraged(rows: Rows, least: float) -> Iterator[tuple[int, NDArray]]:
+    """The clusters that hold at least this share of some contrast, and the terms' parts in it."""
+    x = np.column_stack([np.ones(len(rows.x)), _standardised(rows.x, rows.x.std(axis=0))])
+    to_white = np.linalg.inv(np.linalg.cholesky(x.T @ x)).T
+    white = x @ to_white
+    leverage = np.bincount(rows.cluster, np.einsum("ij,ij->i", white, white))
+    for cluster in np.flatnonzero(leverage >= least).tolist():
+        own = white[rows.cluster == cluster]
+        share, axes = np.linalg.eigh(own.T @ own)
+        if share[-1] >= least:
+            yield cluster, np.abs(to_white @ axes[:, -1])[1:]
+
+
+def _standardised(x: NDArray, unit: NDArray) -> NDArray:
+    return (x - x.mean(axis=0)) / unit
+
+
+def involved(rows: Rows, loading: NDArray) -> str:
+    """The names of the coefficients that take part in a direction."""
+    return listing(np.array(rows.design.names)[loading > 1e-4 * loading.max()], 10)

@@ -1,0 +1,81 @@
+"""The two steps that every regression shares: call the core, and make a result of its estimate."""
+
+import inspect
+import warnings
+from collections.abc import Callable, Iterable
+from contextlib import ExitStack
+from itertools import takewhile
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxsurv.core import Estimate
+from jaxsurv.core.resample import RESAMPLING
+from jaxsurv.data.messages import count
+from jaxsurv.data.rows import Rows
+from jaxsurv.errors import ConvergenceWarning
+from jaxsurv.models.randomness import key_of, progress_bar
+
+T = TypeVar("T")
+
+
+def call_core(fit: Callable[..., T], *arrays: Any, seed: int = 0, **options: Any) -> T:
+    """Run a fit in 64-bit mode, and return NumPy. If it resamples, it gets a key and a bar."""
+    with jax.enable_x64(True), ExitStack() as stack:
+        if options.get("variance") in RESAMPLING:
+            options["key"] = key_of(seed)
+            options["progress"] = stack.enter_context(progress_bar(options["n_resamples"]))
+        return jax.device_get(fit(*arrays, **options))
+
+
+def result_fields(
+    found: Estimate, rows: Rows, concerns: Iterable[Warning] = (), remarks: Iterable[str] = ()
+) -> dict[str, Any]:
+    """The fields of a `Result` that follow from an estimate and its rows.
+
+    The `concerns` are raised as warnings, with one for any failed resamples, and kept as notes.
+    """
+    concerns = list(concerns)
+    if found.converged and (failed := int(found.n_failed)):
+        message = (
+            f"{failed:,} of {count(len(found.draws), 'resample')} failed, as when one leaves a "
+            "group without events. The variance is that of the others, and may be too small."
+        )
+        concerns.insert(0, ConvergenceWarning(message))
+    for concern in concerns:
+        warn(concern)
+
+    names = pd.Index(rows.design.names, name="term")
+    n_subjects = len(rows.cluster_ids)
+    # The last iterate of a failed search would pass for an answer.
+    coef, cov, influence, draws = (
+        np.where(found.converged, array, np.nan).astype(np.float64)
+        for array in (found.coef, found.cov, found.influence[:n_subjects], found.draws)
+    )
+    return {
+        "coef": pd.Series(coef, names, name="coef"),
+        "cov": pd.DataFrame(cov, names, names),
+        "converged": bool(found.converged),
+        "iterations": int(found.iterations),
+        "n_rows": len(rows.time),
+        "n_subjects": n_subjects,
+        "n_events": int(rows.event.sum()),
+        "n_dropped": rows.n_dropped,
+        "draws": pd.DataFrame(draws, columns=names),
+        "notes": (*rows.notes, *remarks, *map(str, concerns)),
+        "details": {name: np.array(value)[()] for name, value in found.details.items()},
+        "_influence": pd.DataFrame(influence, rows.cluster_ids, names),
+        "_terms": rows.design.terms,
+    }
+
+
+def warn(concern: Warning) -> None:
+    """Warn at the user's own line, however deep in the package this is called."""
+    frame, modules = inspect.currentframe(), []
+    while frame:
+        modules.append(frame.f_globals.get("__name__", ""))
+        frame = frame.f_back
+    inside = list(takewhile(lambda name: name.startswith("jaxsurv."), modules))
+    warnings.warn(concern, stacklevel=len(inside) + 1)
