@@ -1,31 +1,58 @@
-"""A table with a heading and notes, as text and as HTML."""
+"""A table with a heading and notes, in each style that people want it in."""
 
-import html
-import textwrap
+import io
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Self
+from numbers import Integral, Real
+from typing import Any, NamedTuple, Self
 
 import pandas as pd
 
-WIDTH = 100
+from jaxsurv.output import tables
+
+STYLES = (*tables.STYLES, "csv")
+
+
+class _Section(NamedTuple):
+    shown: tables.Table
+    values: pd.DataFrame
 
 
 class Report(str):
-    """Text that shows as itself at a prompt, and as a table in a notebook."""
+    """Text that shows as itself at a prompt, and as a table in a notebook.
 
-    _html: str
+    The `table` may hold floats, integers and text. CSV has its numbers in full, or those of
+    `values` if the table is already text.
+    """
 
-    def __new__(cls, heading: Sequence[str], table: pd.DataFrame, notes: Sequence[str]) -> Self:
-        cells = table.apply(lambda column: column.map(_p if column.name == "p" else _number))
-        cells = cells.rename_axis(index=None)
-        parts = _wrap(heading), cells.to_string(), _wrap(notes)
-        report = super().__new__(cls, "\n\n".join(filter(None, parts)))
-        with pd.option_context("display.max_colwidth", None):
-            # Without MathJax, a name such as $a$ stays text in a notebook.
-            body = _paragraph(heading) + cells.to_html(escape=True) + _paragraph(notes)
-        report._html = f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'
+    _sections: tuple[_Section, ...]
+
+    def __new__(
+        cls,
+        heading: Sequence[str],
+        table: pd.DataFrame,
+        notes: Sequence[str],
+        *,
+        values: pd.DataFrame | None = None,
+    ) -> Self:
+        shown = tables.Table(heading, _lines(table), notes, table.index.nlevels)
+        report = super().__new__(cls, tables.text(shown))
+        report._sections = (_Section(shown, table if values is None else values),)
         return report
+
+    def then(self, other: "Report") -> "Report":
+        """This report with another below it."""
+        joined = str.__new__(Report, f"{self}\n\n{other}")
+        joined._sections = self._sections + other._sections
+        return joined
+
+    def table(self, style: str = "text") -> str:
+        """The report as "text", "markdown", "latex", "html" or "csv"."""
+        if style not in STYLES:
+            raise ValueError(f"style must be one of {', '.join(map(repr, STYLES))}, not {style!r}")
+        if style == "csv":
+            return "\n".join(_csv(section.values) for section in self._sections)
+        return "\n\n".join(tables.STYLES[style](section.shown) for section in self._sections) + "\n"
 
     def __repr__(self) -> str:
         return str(self)
@@ -34,7 +61,7 @@ class Report(str):
         return str, (str(self),)
 
     def _repr_html_(self) -> str:
-        return self._html
+        return self.table("html")
 
 
 class Reportable(ABC):
@@ -43,6 +70,10 @@ class Reportable(ABC):
     @abstractmethod
     def summary(self) -> Report: ...
 
+    def table(self, style: str = "text") -> str:
+        """The summary as "text", "markdown", "latex", "html" or "csv"."""
+        return self.summary().table(style)
+
     def __repr__(self) -> str:
         return str(self.summary())
 
@@ -50,18 +81,36 @@ class Reportable(ABC):
         return self.summary()._repr_html_()
 
 
-def _number(value: float) -> str:
-    return f"{value:#.4g}".removesuffix(".")
+def format_cell(value: Any, column: Any = None, digits: int = 4) -> str:
+    """A count in full, a p-value to four decimals, another number to `digits` that matter."""
+    if isinstance(value, Integral) or not isinstance(value, Real):
+        return str(value)
+    if value != value:
+        return "NaN"
+    if column == "p":
+        return "<0.0001" if value < 1e-4 else f"{value:.4f}"
+    return f"{value:#.{digits}g}".removesuffix(".")
 
 
-def _p(value: float) -> str:
-    return "<0.0001" if value < 1e-4 else f"{value:.4f}"
+def _rows(table: pd.DataFrame) -> list[tuple[tuple, tuple]]:
+    """Each row's labels and its values, which keep the type of their column."""
+    several = table.index.nlevels > 1
+    return [(row[0] if several else row[:1], row[1:]) for row in table.itertuples(name=None)]
 
 
-def _wrap(lines: Sequence[str]) -> str:
-    wrapper = textwrap.TextWrapper(WIDTH, subsequent_indent="  ", break_on_hyphens=False)
-    return "\n".join(map(wrapper.fill, lines))
+def _lines(table: pd.DataFrame) -> list[list[str]]:
+    if table.empty:
+        return []
+    names = table.index.names if table.index.nlevels > 1 else [None]
+    header = [*("" if name is None else str(name) for name in names), *map(str, table.columns)]
+    body = (
+        [*map(str, labels), *map(format_cell, row, table.columns)] for labels, row in _rows(table)
+    )
+    return [header, *body]
 
 
-def _paragraph(lines: Sequence[str]) -> str:
-    return f"<p>{'<br>'.join(map(html.escape, lines))}</p>" if lines else ""
+def _csv(table: pd.DataFrame) -> str:
+    file = io.StringIO()
+    header = [*("" if name is None else name for name in table.index.names), *table.columns]
+    tables.write_csv(file, [header, *((*labels, *row) for labels, row in _rows(table))])
+    return file.getvalue()

@@ -1,13 +1,14 @@
 """What a study returns, and the files that it leaves for people to read."""
 
-import csv
 import math
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
+from jaxsurv.output.atomic import atomic
+from jaxsurv.output.tables import write_csv
 from jaxsurv.study.chunks import Fits
-from jaxsurv.study.folder import atomic
 from jaxsurv.study.plan import Plan, Series
 from jaxsurv.study.summary import Row, summarise
 from jaxsurv.study.tables import render
@@ -68,14 +69,5 @@ def _frame(rows: Iterable[tuple], columns: Sequence[str]) -> "pd.DataFrame":
 
 
 def _write_csv(path: Path, header: Sequence[str], rows: Iterable[tuple], digits: int) -> None:
-    def field(value: Any) -> Any:
-        if isinstance(value, str):  # a spreadsheet would run it as a formula
-            return f"'{value}" if value.lstrip().startswith(("=", "+", "-", "@")) else value
-        if isinstance(value, float):
-            return "" if math.isnan(value) else f"{value:.{digits}g}"
-        return int(value)
-
     with atomic(path, "w") as file:
-        writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(header)
-        writer.writerows(map(field, row) for row in rows)
+        write_csv(file, chain([header], rows), digits)

@@ -1,11 +1,11 @@
 """The summary for people: a table for each cell, as text, Markdown or LaTeX."""
 
 import math
-import re
 from collections.abc import Callable, Iterator, Sequence
 from itertools import groupby
-from typing import NamedTuple
 
+from jaxsurv.output import escaping, tables
+from jaxsurv.output.tables import Table
 from jaxsurv.study.summary import Row
 
 _COLUMNS = {
@@ -16,24 +16,6 @@ _COLUMNS = {
     "cp": "coverage",
 }
 _LEGEND = "In parentheses: Monte Carlo standard errors. Coverage is of 95% limits."
-_LATEX = {
-    **{sign: "\\" + sign for sign in "&%$#_{}"},
-    **{sign: "{" + sign + "}" for sign in "[]*"},  # after \\, these would start an option
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-}
-
-
-class Table(NamedTuple):
-    """One cell, as plain strings."""
-
-    heading: str
-    lines: list[list[str]]  # the header first; two columns of names, and then numbers
-    notes: list[str]
 
 
 def render(rows: Sequence[Row], style: str, title: str, source: str) -> str:
@@ -61,7 +43,7 @@ def _table(cell: str, rows: list[Row]) -> Table:
         lines.append([method, parameter, *map(_estimate, own), f"{failed:.0f}/{total:.0f}"])
         if any(published := [_published(row) for row in own]):
             lines.append(["", "published", *published, ""])
-    return Table(cell, lines if len(lines) > 1 else [], list(_notes(rows)))
+    return Table([cell], lines if len(lines) > 1 else [], list(_notes(rows)), n_names=2)
 
 
 def _notes(rows: list[Row]) -> Iterator[str]:
@@ -100,7 +82,7 @@ def _text(table: Table) -> str:
     # A bare figure is filled up to the width of a standard error, to stand below its estimate.
     columns = [_aligned(column, i > 1) for i, column in enumerate(zip(*table.lines, strict=True))]
     lines = ["  ".join(line).rstrip() for line in zip(*columns, strict=True)]
-    return "\n".join([table.heading, *(f"  {line}" for line in [*lines, *table.notes])])
+    return "\n".join([*table.heading, *(f"  {line}" for line in [*lines, *table.notes])])
 
 
 def _aligned(column: Sequence[str], numbers: bool) -> list[str]:
@@ -115,47 +97,8 @@ def _aligned(column: Sequence[str], numbers: bool) -> list[str]:
     return [entry.rjust(max(map(len, entries))) for entry in entries]
 
 
-def _markdown_text(text: str) -> str:
-    escaped = re.sub(r"[\\`*_\[\]<>|&~$#!@]|:(?=\S)|(?<=www)\.", r"\\\g<0>", text)
-    return re.sub(r"^(\d*)([-+.)])(?=\s|$|-)", r"\1\\\2", escaped)  # or it would start a list
-
-
-def _markdown(table: Table) -> str:
-    lines = [list(map(_markdown_text, line)) for line in table.lines]
-    if lines:
-        lines.insert(1, [":--", ":--", *["--:"] * (len(lines[0]) - 2)])
-    blocks = [
-        f"### {_markdown_text(table.heading)}",
-        "\n".join(f"| {' | '.join(line)} |" for line in lines),
-        "\n".join(f"- {_markdown_text(note)}" for note in table.notes),
-    ]
-    return "\n\n".join(filter(None, blocks))
-
-
-def _latex_text(text: str) -> str:
-    return "".join(_LATEX.get(sign, sign) for sign in text)
-
-
-def _latex(table: Table) -> str:
-    width = len(table.lines[0]) if table.lines else 2
-
-    def across(text: str) -> str:
-        return rf"\multicolumn{{{width}}}{{l}}{{{_latex_text(text)}}} \\"
-
-    def line(entries: list[str]) -> str:
-        numbers = (re.sub(r"^-", "$-$", _latex_text(entry)) for entry in entries[2:])
-        return " & ".join([*map(_latex_text, entries[:2]), *numbers]) + r" \\"
-
-    header, body = map(line, table.lines[:1]), map(line, table.lines[1:])
-    begin = rf"\begin{{tabular}}{{ll{'r' * (width - 2)}}}"
-    rule, notes = r"\hline", map(across, table.notes)
-    return "\n".join(
-        [begin, across(table.heading), rule, *header, rule, *body, rule, *notes, r"\end{tabular}"]
-    )
-
-
 _STYLES: dict[str, tuple[Callable[[str], str], Callable[[Table], str]]] = {
     "text": (str, _text),
-    "markdown": (_markdown_text, _markdown),
-    "latex": (_latex_text, _latex),
+    "markdown": (escaping.markdown, tables.markdown),
+    "latex": (escaping.latex, tables.latex),
 }
