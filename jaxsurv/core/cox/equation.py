@@ -1,0 +1,136 @@
+"""Cox's partial likelihood, with Efron's or Breslow's ties."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsurv.core.equation import Score
+from jaxsurv.numerics.risk_sets import RiskSets
+
+TIES = ("efron", "breslow")
+
+
+class CoxData(NamedTuple):
+    """`m` rows with the hazard ``baseline(t) * exp(x @ coef + offset)``."""
+
+    sets: RiskSets
+    event: Array  # (m,) 1.0 or 0.0
+    x: Array  # (m, p) centred, for the sake of rounding
+    offset: Array | None = None  # (m,) -inf takes a row out of the risk sets, but keeps its event
+
+
+class Steps(NamedTuple):
+    """The terms of the partial likelihood, one at each of the `g` places of the risk sets.
+
+    Efron's method gives each of d tied events a step, in which 0/d, 1/d, ... of them have left.
+    Breslow's has one step for them all.
+    """
+
+    sets: RiskSets
+    event: Array  # (m,)
+    risk: Array  # (m,) exp(x @ coef + offset - level)
+    level: Array  # the largest exponent, taken out so that nothing overflows
+    count: Array  # (g,) the weight of the step's events; 0 at a place without a step
+    gone: Array | None  # (g,) the share of the tied events that have left
+    total: Array  # (g,) the weighted risk of the rows that remain; 1 without a step
+    mean: Array  # (g, p) their mean covariates
+
+    @property
+    def hazard(self) -> Array:
+        """(g,) The increments of the cumulative hazard, for a `risk` of 1."""
+        return self.count / self.total
+
+    def exposure(self, increment: Array) -> Array:
+        """(g, k) to (m, k): each row's risk, times the sum over the steps that it takes part in."""
+        total = self.sets.while_at_risk(increment)
+        if self.gone is not None:
+            total -= self.event[:, None] * self.sets.at_stop(self.gone[:, None] * increment)
+        return self.risk[:, None] * total
+
+
+class Residuals(NamedTuple):
+    """What each of the `m` rows adds to the fit, for a weight of 1."""
+
+    expected: Array  # (m,) its cumulative hazard
+    schoenfeld: Array  # (m, p) for an event, its covariates less the mean of those at risk
+    score: Array  # (m, p)
+
+
+@dataclass(frozen=True)
+class CoxEquation:
+    r"""The `Equation` of minus the log partial likelihood, in O(mp²).
+
+    .. math:: \sum_k c_k \log \sum_j a_{kj} w_j e^{x_j^\top\beta + o_j}
+              - \sum_i w_i \delta_i x_i^\top\beta
+
+    Step k holds events of weight c, and the share a of row j is at risk in it: see `Steps`. A
+    positive coefficient means a higher hazard. Where rounding has swallowed the information, as
+    on the way to an infinite estimate, the slope is NaN, so that no solver takes it for a root.
+
+    References
+    ----------
+    Cox (1972), Journal of the Royal Statistical Society B 34, 187-220.
+    """
+
+    ties: str = "efron"
+
+    def __call__(self, coef: Array, data: CoxData, weight: Array) -> Score:
+        steps = self.steps(coef, data, weight)
+        rows = residuals(steps, data.x)
+        loss = steps.count @ (jnp.log(steps.total) + steps.level)
+        loss -= (weight * data.event) @ data.x @ coef
+        slope, moment = information(steps, data.x, weight * rows.expected)
+        margin = lax.stop_gradient(slope - rounding(slope) * moment)
+        resolved = jnp.isfinite(lax.linalg.cholesky(margin)).all()
+        influence = -weight[:, None] * rows.score
+        return Score(
+            loss, -weight @ rows.schoenfeld, jnp.where(resolved, slope, jnp.nan), influence
+        )
+
+    def steps(self, coef: Array, data: CoxData, weight: Array) -> Steps:
+        """Sum over the risk sets."""
+        sets, event, x, offset = data
+        exponent = x @ coef if offset is None else x @ coef + offset
+        exponent = jnp.where(weight == 0, -jnp.inf, exponent)
+        level = lax.stop_gradient(exponent.max())
+        risk = jnp.exp(exponent - level)
+        addend = (weight * risk)[:, None] * jnp.column_stack([jnp.ones_like(risk), x])
+        sums, tied_weight = sets.at_risk(addend), sets.stopping(weight * event)
+
+        number = sets.last - jnp.arange(len(sets.last))
+        if self.ties == "breslow":
+            count, gone = jnp.where(number == 0, tied_weight, 0), None
+        else:
+            tied = jnp.maximum(sets.stopping(jnp.where(weight * event > 0, 1, 0 * risk)), 1)
+            count, gone = jnp.where(number < tied, tied_weight / tied, 0), number / tied
+            sums -= gone[:, None] * sets.stopping(event[:, None] * addend)
+        total = jnp.where(count > 0, sums[:, 0], 1)
+        return Steps(sets, event, risk, level, count, gone, total, sums[:, 1:] / total[:, None])
+
+    def cumulative_hazard(self, coef: Array, data: CoxData, weight: Array) -> Array:
+        """(g,) The baseline at ``data.sets.time``, for x = 0. Index it by ``data.sets.stop``."""
+        steps = self.steps(coef, data, weight)
+        return data.sets.cumulate(steps.hazard)[data.sets.last] * jnp.exp(-steps.level)
+
+
+def residuals(steps: Steps, x: Array) -> Residuals:
+    """The score residuals, which are the score's derivatives in the weights, and their parts."""
+    moments = jnp.column_stack([jnp.ones_like(steps.total), steps.mean])
+    exposure = steps.exposure(steps.hazard[:, None] * moments)
+    own = steps.sets.at_stop(steps.count[:, None] * moments)
+    mean = own[:, 1:] / jnp.where(own[:, :1] > 0, own[:, :1], 1)
+    schoenfeld = steps.event[:, None] * (x - mean)
+    return Residuals(exposure[:, 0], schoenfeld, schoenfeld - exposure[:, :1] * x + exposure[:, 1:])
+
+
+def information(steps: Steps, x: Array, expected: Array) -> tuple[Array, Array]:
+    """The covariance of x in the risk sets, summed over events; and its second moment likewise."""
+    moment = (expected[:, None] * x).T @ x
+    return moment - (steps.count[:, None] * steps.mean).T @ steps.mean, moment
+
+
+def rounding(like: Array) -> float:
+    """The share of the second moment below which the information cannot be trusted."""
+    return float(jnp.finfo(like.dtype).eps) ** (2 / 3)

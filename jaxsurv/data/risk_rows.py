@@ -1,0 +1,147 @@
+"""The rows of a model of the hazard: at risk over (start, stop], in strata."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import formulaic
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from jaxsurv.data import columns
+from jaxsurv.data.formula import Formula, parse
+from jaxsurv.data.intervals import order_intervals
+from jaxsurv.data.messages import count, listing, refuse
+from jaxsurv.data.records import Response, Selection, evaluate_response, select
+from jaxsurv.data.rows import Rows, build_rows
+from jaxsurv.data.ties import merge_ties
+from jaxsurv.errors import DataError
+
+
+@dataclass(frozen=True)
+class RiskRows(Rows):
+    """`Rows` whose `time` is their stop."""
+
+    start: NDArray[np.float64] | None  # (N,) below `time`; None: at risk from time 0 inclusive
+    stratum: NDArray[np.intp] | None  # (N,) 0..s-1
+    stratum_ids: pd.Index | None  # (s,) the caller's values, under the column's name
+    subject: NDArray[np.intp] | None  # (N,) numbers in the sorted order of `id`
+    n_second: int  # how many of the last columns of x come from the second right side
+
+    def strata_of(self, newdata: pd.DataFrame) -> NDArray[np.intp]:
+        """The stratum of each new row; 0 if the fit has none."""
+        if self.stratum_ids is None:
+            return np.zeros(len(newdata), np.intp)
+        values = columns.column(newdata, str(self.stratum_ids.name))
+        number = self.stratum_ids.astype(object).get_indexer(pd.Index(values, dtype=object))
+        refuse(
+            number < 0,
+            values.index,
+            f"{values.name!r} has {listing(values[number < 0].unique())}, which is not a stratum "
+            "of the fit",
+            f"Its strata are {listing(self.stratum_ids, 20)}.",
+        )
+        return number
+
+
+def risk_rows(
+    formula: str,
+    data: pd.DataFrame,
+    *,
+    cluster: str | None = None,
+    strata: str | None = None,
+    weights: str | None = None,
+    id: str | None = None,
+    second: str | None = None,
+) -> RiskRows:
+    """The rows of ``Surv(time, event)``, ``Surv(start, stop, event)`` or ``Gap(length, event)``.
+
+    With `id`, a subject's intervals may not overlap, it goes whole if a value is missing, and it
+    is the cluster unless another is named. The terms of a `second` right side follow the others.
+    """
+    data = columns.as_frame(data)
+    parsed = parse(formula, data.columns)
+    parsed, later = (parsed, []) if second is None else _join(formula, second, data.columns)
+    selection, (start, time, event) = follow_up(
+        parsed, data, weights=weights, id=id, others=[cluster, strata]
+    )
+    rows = build_rows(parsed, data, selection, time, event, id if cluster is None else cluster)
+    stratum, stratum_ids = _numbered(data, selection, strata)
+    return RiskRows(
+        **vars(replace(rows, time=time)),
+        start=start,
+        stratum=stratum,
+        stratum_ids=stratum_ids,
+        subject=_numbered(data, selection, id)[0],
+        n_second=sum(len(rows.design.terms[term]) for term in later),
+    )
+
+
+def follow_up(
+    formula: Formula,
+    data: pd.DataFrame,
+    *,
+    weights: str | None = None,
+    id: str | None = None,
+    others: Sequence[str | None] = (),
+) -> tuple[Selection, tuple[NDArray[np.float64] | None, NDArray[np.float64], NDArray[np.bool_]]]:
+    """The usable rows with their start, stop and event. Ties are merged across starts and stops."""
+    if formula.kind == "Gap" and id is None:
+        raise DataError("Gap(length, event) needs id, the column of subjects.")
+    selection = select(formula, data, weights=weights, id=id, others=others)
+    response = evaluate_response(formula, data, selection)
+    if id is not None:
+        _check_subjects(formula, response, selection.of(data[id]))
+    if response.start is None:
+        return selection, (None, merge_ties(response.time), response.event)
+
+    start, stop = np.split(merge_ties(np.concatenate([response.start, response.time])), 2)
+    empty = start == stop
+    refuse(
+        (stop < start) | (empty & response.event),
+        data.index[selection.position],
+        "An interval stops before it starts, or has an event and length 0",
+        "Correct its times: a row is at risk after its start, up to and including its stop.",
+    )
+    note = f"Left out {count(empty.sum(), 'censored interval')} of length 0."
+    selection = selection.without(empty, note, dropped=False)
+    return selection, (start[~empty], stop[~empty], response.event[~empty])
+
+
+def _check_subjects(formula: Formula, response: Response, ids: pd.Series) -> None:
+    subject, distinct = columns.number_ids(ids)
+    if formula.kind == "Gap" or response.start is not None:
+        order_intervals(response, subject, distinct, lengths=formula.kind == "Gap")
+        return
+    refuse(
+        np.bincount(subject)[subject] > 1,
+        pd.Index(ids),
+        f"With Surv(time, event), several rows of one {ids.name!r} would be at risk at once",
+        "For intervals of one history, write Surv(start, stop, event) or Gap(length, event). For "
+        f"separate times, such as those of two eyes, use cluster={ids.name!r} in place of id.",
+        "subject",
+    )
+
+
+def _numbered(
+    data: pd.DataFrame, selection: Selection, name: str | None
+) -> tuple[NDArray[np.intp] | None, pd.Index | None]:
+    return (None, None) if name is None else columns.number_ids(selection.of(data[name]))
+
+
+def _join(formula: str, second: str, names: pd.Index) -> tuple[Formula, list[str]]:
+    """One formula with the terms of both right sides, and the names of those of the second."""
+    if not isinstance(second, str):
+        raise DataError(f'A right side is a string such as "dose + age", not {second!r}.')
+    second = second.strip().removeprefix("~")
+    alone = parse(f"Surv(0, 0) ~ {second}", names)
+    own, joined = parse(formula, names), parse(f"{formula} + {second}", names)
+    # Stand-ins are numbered from the left, so the first terms read the same in both.
+    later = [term for term in joined.terms if term not in own.terms]
+    if len(alone.terms) == 1 or len(later) != len(alone.terms) - 1:
+        raise DataError(
+            f"{second.strip()!r} must name one or more terms, and none that the formula has too: "
+            "the two effects of one term could not be told apart."
+        )
+    terms = formulaic.SimpleFormula([*own.terms, *later], _ordering="none")
+    return replace(joined, terms=terms), [joined.names.restore(str(term)) for term in later]
