@@ -1,0 +1,1 @@
+"""Additive hazards, with fixed effects and with effects that vary between clusters."""

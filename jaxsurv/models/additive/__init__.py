@@ -1,0 +1,1 @@
+"""Additive hazards models for data frames."""
