@@ -1,0 +1,1 @@
+"""Trend in recurrent gap times, from the comparable pairs of each subject's gaps."""

@@ -1,0 +1,1 @@
+"""Trend in recurrent gap times, from a data frame."""

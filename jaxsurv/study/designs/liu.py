@@ -1,0 +1,92 @@
+"""Gap times with a trend, as simulated by Liu, Huang, Chan and Chen."""
+
+from typing import Literal, NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, random
+from pydantic import Field, model_validator
+
+from jaxsurv.core.trend.pairs import GapPairs
+from jaxsurv.study.parts import Design
+
+_MOST_GAPS = 10
+_MEASURES = {
+    "linear": np.arange(1.0, _MOST_GAPS + 1),
+    "sqrt": np.sqrt(np.arange(1, _MOST_GAPS + 1)),
+}
+
+
+class SimulatedPairs(NamedTuple):
+    """Pairs of gaps with the true coefficients, at which comparable pairs are counted."""
+
+    pairs: GapPairs
+    truth: Array  # (m, p) the same in every row, so that it can be padded with them
+
+
+class Liu(Design):
+    r"""Up to ten gaps :math:`\log T_{ij} = 1 + \beta Z_j + e_{ij}` for each of `n` subjects.
+
+    The errors are normal with standard deviation 1/4. :math:`Z_j` is :math:`j` or :math:`\sqrt j`
+    as the `trend` is "linear" or "sqrt", and the data carry the measure `fitted`, by default the
+    same. Follow-up ends at the time `C`, at an exponential time with mean `mean_C`, or after a
+    number of `gaps`, of which the last is unused.
+
+    With `as_published`, a pair has the whole of follow-up to fit into, as if the subject's other
+    gaps took no time. That is wrong, but it gives the paper's counts of comparable pairs. After a
+    number of `gaps`, follow-up is then their sum.
+
+    References
+    ----------
+    Liu, Huang, Chan and Chen (2023), Statistics in Biosciences 15, 455-474, section 3.
+    """
+
+    n: int = Field(ge=2, le=100_000)
+    beta: float = Field(0.0, ge=-5, le=5)
+    trend: Literal["linear", "sqrt"] = "linear"
+    fitted: Literal["linear", "sqrt"] | None = None
+    C: float | None = Field(None, gt=0)
+    mean_C: float | None = Field(None, gt=0)
+    gaps: int | None = Field(None, ge=3, le=_MOST_GAPS)
+    as_published: bool = False
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if [self.C, self.mean_C, self.gaps].count(None) != 2:
+            raise ValueError("give one of C, mean_C and gaps")
+        if self.beta != 0 and self.fitted not in (None, self.trend):
+            raise ValueError("with another measure fitted, only beta = 0 has a true value")
+        return self
+
+    def truth(self) -> dict[str, float]:
+        """The one coefficient."""
+        return {"beta": self.beta}
+
+    def simulate(self, key: Array) -> SimulatedPairs:
+        """All pairs of each subject's ten gaps. Those that are not seen have weight 0."""
+        for_gaps, for_ends = random.split(key)
+        errors = random.normal(for_gaps, (self.n, _MOST_GAPS)) / 4
+        gap = jnp.exp(1 + self.beta * _MEASURES[self.trend][None, :] + errors)
+        elapsed = gap.cumsum(axis=1)
+        j, k = np.triu_indices(_MOST_GAPS if self.gaps is None else self.gaps - 1, 1)
+
+        if self.gaps is not None:
+            end = elapsed[:, self.gaps - 1] if self.as_published else jnp.full(self.n, jnp.inf)
+        elif self.mean_C is not None:
+            end = self.mean_C * random.exponential(for_ends, (self.n,))
+        else:
+            end = jnp.full(self.n, self.C)
+        taken = gap[:, j] + gap[:, k] if self.as_published else elapsed[:, k]
+        measure = _MEASURES[self.fitted or self.trend]
+        pairs = GapPairs(
+            earlier=gap[:, j].ravel(),
+            later=gap[:, k].ravel(),
+            remaining=(end[:, None] - taken).ravel(),
+            change=jnp.tile(measure[k] - measure[j], self.n)[:, None],
+            weight=(elapsed[:, k] <= end[:, None]).ravel().astype(float),
+            cluster=jnp.repeat(jnp.arange(self.n), len(j)),
+        )
+        return SimulatedPairs(pairs, jnp.full_like(pairs.change, self.beta))
+
+
+PART = Liu

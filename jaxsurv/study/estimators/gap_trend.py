@@ -1,0 +1,75 @@
+"""The trend in gap times as an estimator, for a design whose data are `SimulatedPairs`."""
+
+from statistics import NormalDist
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import betainc
+from pydantic import Field, model_validator
+
+from jaxsurv.core.inference import MAX_RESAMPLES
+from jaxsurv.core.trend.fit import check_options, fit_gap_trend
+from jaxsurv.core.trend.pairs import windows
+from jaxsurv.numerics.padding import ladder
+from jaxsurv.study.designs.liu import SimulatedPairs
+from jaxsurv.study.parts import Estimator, Outcome
+
+_Z = NormalDist().inv_cdf(0.975)
+
+
+class GapTrend(Estimator):
+    """`core.fit_gap_trend` with its options, for one coefficient.
+
+    It also reports the mean numbers of pairs, comparability being taken at the truth; ``t_cp``, the
+    coverage of the 95% t limits that `jaxsurv.gap_trend` gives; and ``rejected``, how often the
+    test for trend rejects at 5%.
+    """
+
+    comparability: str = "weak"
+    method: str = "smooth"
+    variance: str = "sandwich"
+    n_resamples: int = Field(200, ge=2, le=MAX_RESAMPLES)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        check_options(self.comparability, self.method, self.variance)
+        return self
+
+    def padded_size(self, rows: int) -> int:
+        """Without resampling a fit is so quick that fewer shapes are worth more padding."""
+        few = (256, 1024) if self.variance == "sandwich" else ()
+        return next((size for size in few if size >= rows), ladder(rows))
+
+    def prepare(self, data: SimulatedPairs) -> SimulatedPairs:
+        """Keep the pairs that were seen, and number their subjects from 0."""
+        if not isinstance(data, SimulatedPairs):
+            raise ValueError(
+                "the estimator 'gap-trend' needs a design that gives pairs of gaps, such as 'liu', "
+                f"not {type(data).__name__}"
+            )
+        seen = np.asarray(data.pairs.weight) > 0
+        pairs, truth = jax.tree.map(lambda array: array[seen], data)
+        cluster = np.unique(pairs.cluster, return_inverse=True)[1]
+        return SimulatedPairs(pairs._replace(cluster=cluster), truth)
+
+    def fit(self, data: SimulatedPairs, key: Array) -> Outcome:
+        """Fit, test and count."""
+        found, truth = fit_gap_trend(data.pairs, key=key, **self.model_dump()), data.truth[0]
+        se, df = jnp.sqrt(jnp.diag(found.cov)), found.details["df"]
+        t = ((found.coef - truth) / se)[0]
+        pairs = windows(data.pairs, self.comparability, len(data.truth), float)
+        statistics = {
+            "mean_total_pairs": (pairs.weight > 0).sum(),
+            "mean_comparable_pairs": pairs.comparable(truth).sum(),
+            "t_cp": betainc(df / 2, 0.5, df / (df + t**2)) >= 0.05,  # the two-sided p-value of t
+            "rejected": jnp.abs(found.details["test_z"][0]) > _Z,
+        }
+        if len(found.draws):
+            statistics["failed_resamples"] = found.n_failed
+        return Outcome(found.coef, se, found.converged, statistics)
+
+
+PART = GapTrend
