@@ -8,6 +8,7 @@ import pandas as pd
 from numpy.typing import NDArray
 from pandas.api.types import infer_dtype
 
+from jaxsurv.data.frames import from_foreign
 from jaxsurv.data.messages import listing, refuse
 from jaxsurv.errors import DataError
 
@@ -22,10 +23,11 @@ MOST_DIGIT_LEVELS = 10
 
 def as_frame(data: object) -> pd.DataFrame:
     """The caller's data as a pandas frame with rows."""
+    data = from_foreign(data)
     if not isinstance(data, pd.DataFrame):
         raise DataError(
-            f"The data must be a pandas DataFrame, not {type(data).__name__}. "
-            "Convert them with pd.DataFrame(data), data.to_pandas() or pd.read_csv(path)."
+            f"The data must be a pandas, Polars or Arrow frame, not {type(data).__name__}. "
+            "Convert them with pd.DataFrame(data), or read a file with jaxsurv.read(path)."
         )
     if len(data) == 0:
         raise DataError("The data have no rows. Check the filter or the file that made them.")

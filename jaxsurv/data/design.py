@@ -1,5 +1,7 @@
 """The covariate matrix of a fit, and the same coding for new data."""
 
+import math
+import re
 import warnings
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,7 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic import ModelSpec
+from formulaic import ModelSpec, SimpleFormula
 from formulaic.errors import DataMismatchWarning
 from formulaic.materializers import PandasMaterializer
 from numpy.typing import NDArray
@@ -16,6 +18,7 @@ from pandas.api.types import infer_dtype
 from jaxsurv.data import columns
 from jaxsurv.data.collinearity import check_rank, constant_error
 from jaxsurv.data.formula import Formula, evaluation_error
+from jaxsurv.data.limits import check_coefficients
 from jaxsurv.data.messages import listing, refuse
 from jaxsurv.data.names import Names
 from jaxsurv.data.pitfalls import check_code
@@ -46,7 +49,10 @@ class Design:
             self._stand_ins.stand_in(name): _as_in_fit(columns.column(newdata, name), dtype)
             for name, dtype in self.dtypes.items()
         }
-        return _evaluate(self._spec, arrays, newdata.index, self._stand_ins)[0]
+        x, spec = _evaluate(self._spec, arrays, newdata.index, self._stand_ins)
+        if tuple(map(self._stand_ins.restore, spec.column_names[1:])) != self.names:
+            raise DataError("This version of formulaic codes the saved terms anew. Fit again.")
+        return x
 
     @cached_property
     def _unrepeatable(self) -> list[str]:
@@ -78,9 +84,11 @@ def build_design(
     for factor in factors:
         if factor in arrays and infer_dtype(arrays[factor]) in columns.DATES:
             raise columns.dates_error(names.restore(factor))
+    check_coefficients(
+        sum(math.prod(_width(f.expr, arrays) for f in term.factors) for term in formula.terms) - 1
+    )
 
-    spec = ModelSpec(formula=formula.terms, output="numpy", na_action="ignore")
-    x, spec = _evaluate(spec, arrays, index, names)
+    x, spec = _evaluate(blank_spec(formula.terms), arrays, index, names)
     terms = {
         names.restore(str(part.term)): tuple(map(names.restore, part.columns))
         for part in (spec.structure or [])[1:]
@@ -88,6 +96,7 @@ def build_design(
     for term in (term for term, coded in terms.items() if not coded):
         raise constant_error(term)
     coded = tuple(name for group in terms.values() for name in group)
+    check_coefficients(len(coded))
     check_rank(x, coded)
     dtypes = {name: arrays[names.stand_in(name)].dtype for name in formula.covariates}
     # A mean, rank or maximum over the rows shows where the column is largest or smallest.
@@ -95,6 +104,22 @@ def build_design(
     ends = np.union1d(computed.argmin(axis=0), computed.argmax(axis=0))
     extremes = {name: array[ends] for name, array in arrays.items()}, x[ends]
     return x, Design(coded, terms, dtypes, names, spec, extremes)
+
+
+def blank_spec(terms: SimpleFormula) -> ModelSpec:
+    """How formulaic is to code these terms, before it has seen any data."""
+    return ModelSpec(formula=terms, output="numpy", na_action="ignore")
+
+
+def _width(factor: str, arrays: dict[str, Any]) -> int:
+    """The fewest columns that a factor can have, as far as that shows before it is coded."""
+    if spline := re.search(r"\b(?:df|degree)=(\d+)|^poly\(\w+, (\d+)", factor):
+        return int(spline[1] or spline[2])
+    named = re.match(r"C\((\w+)[,)]", factor)
+    values = arrays.get(named[1] if named else factor)
+    if values is None or not (named or isinstance(values, pd.Categorical)):
+        return 1
+    return max(len(pd.unique(values)) - 1, 1)
 
 
 def _evaluate(

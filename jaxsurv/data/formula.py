@@ -1,14 +1,18 @@
 """Parse a formula into its response and its terms. No data are read here."""
 
 import ast
+import math
 import re
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any
 
 import formulaic
 import pandas as pd
 from formulaic.errors import FormulaicError
+from formulaic.parser import DefaultFormulaParser
 
+from jaxsurv.data import limits
 from jaxsurv.data.names import STRING, Names, swap_names
 from jaxsurv.errors import DataError
 
@@ -20,14 +24,13 @@ _ARGUMENTS = {
 }
 _HABITS = {
     r"cluster\(": 'Name the column in an option: cluster="id", or id="id" for recurrent events.',
-    r"frailty[.\w]*\(": 'This model has no frailty. For correlated rows, use cluster="id".',
-    r"strata\(": "A formula takes no strata. To adjust for the groups, write C(group).",
+    r"frailty[.\w]*\(": 'For correlated rows, use cluster="id"; in cox, add frailty="gamma".',
+    r"strata\(": 'In cox or additive_hazards, use strata="group"; otherwise, write C(group).',
     r"(as\.)?factor\(": "Write C(x) for a categorical covariate.",
     r"relevel\(": 'Write C(x, contr.treatment("level")) to choose the reference level.',
     r"offset\(": "There are no offsets. In an AFT model, write Surv(time / np.exp(z), event).",
     r"(ns|pspline|rcs)\(": 'For a spline, write bs(x, df=4) or cr(x, df=3, constraints="center").',
     r"ifelse\(": "Write np.where(condition, a, b).",
-    r"sqrt\(": "Write np.sqrt(x).",
     r"Q\(": "Put the column's name in `backticks`.",
     r"%in%\s*c\(": "Write status.isin([1, 2]).",
     r"!(?!=)": "For 'not', write x == 0.",
@@ -52,6 +55,10 @@ def parse(formula: str, columns: pd.Index) -> Formula:
     """Parse `formula` for a frame with these `columns`."""
     if not isinstance(formula, str):
         raise DataError(f"The formula must be a string such as {_EXAMPLE}, and come first.")
+    remedy = "Make its longer expressions into columns."
+    limits.check_limit(
+        len(formula), limits.FORMULA_LENGTH, "The formula has over {} characters", remedy
+    )
     return _parse(formula, frozenset(c for c in columns.tolist() if str(c) in formula))
 
 
@@ -69,6 +76,8 @@ def _parse(formula: str, columns: frozenset[str]) -> Formula:
             f"Cannot read the formula {formula!r}: {names.restore(reason).rstrip('.')}. "
             f"It should look like {_EXAMPLE}, with `backticks` around a name with spaces or signs."
         ) from None
+    except (RecursionError, MemoryError):
+        raise DataError("The formula is nested too deeply. Make parts into columns.") from None
     factors = [factor.expr for term in terms for factor in term.factors]
     pieces = [*response.values(), *factors]
     as_labels = [piece for piece in pieces if re.search(rf"\bC\(\w+[,)]|{STRING}", piece)]
@@ -120,11 +129,33 @@ def _terms(right: str) -> formulaic.SimpleFormula:
         outside = shorter
     if re.search(r"\w\s*(\^|\*\*)", outside):
         raise DataError("In a formula x^2 crosses x with itself, which is x. Write I(x**2).")
+    if re.search(r"[*^:/]|%in%", right):
+        limits.check_coefficients(_most_terms(DefaultFormulaParser().get_ast(right)) - 1)
     parsed = formulaic.Formula(right)
     if not isinstance(parsed, formulaic.SimpleFormula):
         raise DataError("The right side of the formula cannot hold | or ~. Join terms with +.")
     # No model here can see an intercept, so `- 1` must not change how a factor is coded.
     return formulaic.SimpleFormula([*formulaic.Formula("1"), *(t for t in parsed if t != "1")])
+
+
+def _most_terms(node: Any) -> float:
+    """A bound on the terms of a parsed right side, found without expanding them."""
+    total = 0.0
+    # A long sum is a deep tree, so its left branch is walked without recursion.
+    while getattr(node, "args", None) and node.operator.symbol in ("+", "-"):
+        node, *added = node.args
+        total += sum(map(_most_terms, added))
+    if not getattr(node, "args", None):
+        return total + 1
+    symbol, sizes = node.operator.symbol, [_most_terms(part) for part in node.args]
+    if symbol in ("**", "^"):
+        power = int(node.args[1].token) if str(node.args[1]).isdigit() else 1
+        # formulaic forms every product of `power` terms before it removes the repeats.
+        if power * math.log(max(sizes[0], 2)) > math.log(1e6):
+            return math.inf
+        return total + sum(math.comb(int(sizes[0]), k + 1) for k in range(power))
+    products = {"*": math.prod(size + 1 for size in sizes) - 1, ":": math.prod(sizes)}
+    return total + products.get(symbol, sum(sizes))
 
 
 def evaluation_error(error: Exception, names: Names, code: str) -> DataError:

@@ -1,4 +1,4 @@
-"""The functions that a formula may call: formulaic's, with two replaced."""
+"""The functions that a formula may call: formulaic's, with two replaced and one added."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -8,6 +8,7 @@ import pandas as pd
 from formulaic.transforms import TRANSFORMS, C
 
 from jaxsurv.data.columns import categorical
+from jaxsurv.data.limits import check_coefficients
 from jaxsurv.data.messages import listing
 
 
@@ -19,6 +20,7 @@ def categories(data: Any, *args: Any, levels: Iterable[Any] | None = None, **opt
         if unlisted := [level for level in values.categories if level not in levels]:
             raise ValueError(f"`levels` leaves out {listing(unlisted)}")
         values = values.set_categories([level for level in levels if level in values.categories])
+    check_coefficients(len(values.categories) - 1)
     return C(pd.Series(values), *args, **options)
 
 
@@ -26,4 +28,5 @@ FUNCTIONS: dict[str, Any] = {
     **TRANSFORMS,
     "C": categories,
     "exp10": lambda x: np.power(10.0, x),  # formulaic 1.2's is x ** 10
+    "sqrt": np.sqrt,
 }

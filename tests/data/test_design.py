@@ -104,7 +104,7 @@ def test_rank_does_not_depend_on_units(frame, scale, shift):
         ("x | g", "cannot hold"),
         ("x ~ g", "cannot hold"),
         ("x + cluster(id)", 'cluster="id"'),
-        ("x + strata(g)", "no strata"),
+        ("x + strata(g)", 'use strata="group"'),
         ("as.factor(k)", r"Write C\(x\)"),
         ("x + offset(z)", "no offsets"),
         ("I(x^2)", r"Write \*\* for a power"),

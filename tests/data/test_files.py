@@ -1,8 +1,16 @@
 import gzip
+import io
+import sys
 
 import pandas as pd
+import polars as pl
+import pyarrow as pa
+import pyreadstat
 import pytest
 
+import jaxsurv as js
+from jaxsurv.data import limits
+from jaxsurv.data.columns import as_frame
 from jaxsurv.data.files import read
 from jaxsurv.errors import DataError
 
@@ -11,10 +19,10 @@ CLEAN = "id,time,group\n1,1.5,été\n2,NA,None\n3,1.234,b c\n"
 
 @pytest.fixture
 def read_text(tmp_path):
-    def write_and_read(content):
+    def write_and_read(content, **options):
         path = tmp_path / "data.csv"
         path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return read(path)
+        return read(path, **options)
 
     return write_and_read
 
@@ -29,6 +37,11 @@ def read_text(tmp_path):
         *(CLEAN.replace("NA", missing) for missing in ["", ".", "#N/A", "-", "?", "none"]),
         CLEAN.replace(",", ";").replace(".", ","),
         CLEAN.replace("b c", '"b c"').replace(",", "  "),
+        *(title + CLEAN for title in ["My study\n\n", "My study,,\n", "Trial 7; phase 2, 2020\n"]),
+        "My study\nExported:,2024\n# one, two, three, four\n" + CLEAN,
+        "Smith, Jones, Lee\n" + CLEAN.replace(",", "\t"),
+        "My study of three patients\n" + CLEAN.replace(",", ";").replace(".", ","),
+        CLEAN.replace("1.5", "１．５"),
         "sep=;\n" + CLEAN.replace(",", ";"),
     ],
 )
@@ -61,16 +74,21 @@ def test_booleans_and_row_names(read_text):
         (CLEAN + "4,5,5,a\n", "line 5 has 4 cells"),
         ("a,b,a\n1,2,3\n", "repeats 'a'"),
         ("1,2\n3,4\n", "must name the columns"),
-        ("My study\n" + CLEAN, "title"),
-        ("My study,,\n" + CLEAN, "title"),
+        ("a,,c\n1,2,3\n4,5,6\n", "without a name"),
+        ("Title\na,,c\n1,2,3\n4,5,6\n", "line 2 leaves a column without a name"),
+        (CLEAN.replace("group\n", "group\nno.,days,\n"), "line 2 holds units"),
+        (CLEAN + "Source: the clinic,,\n", "line 5.*a note"),
+        (CLEAN + "Source: the clinic\n", "line 5 has 1 cell"),
+        ("a," * 20_001 + "\n" + "1," * 20_001, "over 20,000 columns"),
         (CLEAN + CLEAN, "line 5 repeats the header"),
         (CLEAN + "Total,2.7,\n", "totals"),
         (CLEAN.replace("été", '"été'), "line 2.*quote"),
         ('a,b\n1,"1,234"\n2,999\n', "'1,234' in column 'b', line 2"),
         ("a;b\n1,5;1.234\n2,5;999\n", "'1.234' in column 'b'"),
         (gzip.compress(CLEAN.encode()), "not a text file"),
-        (b"PK\x03\x04\x14\x00", "not a text file"),
+        (b"PK\x03\x04\x14\x00", "Excel file is cut"),
     ],
+    ids=lambda value: repr(value)[:30],
 )
 def test_a_bad_file_is_explained(read_text, content, message):
     with pytest.raises(DataError, match=message):
@@ -80,3 +98,100 @@ def test_a_bad_file_is_explained(read_text, content, message):
 def test_a_missing_file_is_named(tmp_path):
     with pytest.raises(DataError, match=r"absent\.csv: No such file"):
         read(tmp_path / "absent.csv")
+
+
+@pytest.mark.parametrize(
+    ("cells", "decimal", "expected"),
+    [
+        (["1,234.5", "2,000", "7"], None, [1234.5, 2000, 7]),
+        (["1.234,5", "2.000", "0,5"], None, [1234.5, 2000, 0.5]),
+        (["1 234,5", "2\u202f000", "7"], None, [1234.5, 2000, 7]),
+        (["1.234", "999", "7"], ",", [1234, 999, 7]),
+        (["1.234", "999", "7"], ".", [1.234, 999, 7]),
+        (["1,234", "999", "7"], ",", [1.234, 999, 7]),
+    ],
+)
+def test_thousands_and_a_named_decimal_mark(read_text, cells, decimal, expected):
+    content = "a;b\n" + "".join(f"1;{cell}\n" for cell in cells)
+    assert read_text(content, decimal=decimal)["b"].tolist() == expected
+
+
+def test_a_named_decimal_mark_must_be_the_files(read_text):
+    with pytest.raises(DataError, match="'time' has another decimal mark"):
+        read_text(CLEAN, decimal=",")
+
+
+def test_only_dates_that_begin_with_the_year_are_read(read_text):
+    data = read_text("a,b,c\n2020-02-01,2020/02/01 10:30,01/02/2020\n,,03/02/2020\n")
+    assert data.iloc[0].tolist() == [
+        pd.Timestamp(2020, 2, 1),
+        pd.Timestamp(2020, 2, 1, 10, 30),
+        "01/02/2020",
+    ]
+
+
+def test_names_are_respelled_unless_that_is_ambiguous(read_text):
+    content = " TIME ,Tumour  Size,Sex,SEX\n1,2,3,4\n"
+    data = read_text(content, names=["time", "tumour_size", "Sex", "absent"])
+    assert list(data) == ["time", "tumour_size", "Sex", "SEX"]
+    with pytest.raises(DataError, match="'sex' may be any of 'Sex', 'SEX'"):
+        read_text(content, names=["sex"])
+
+
+def test_standard_input(monkeypatch):
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(CLEAN.encode("utf-16"))))
+    assert js.read("-")["group"].tolist() == ["été", "None", "b c"]
+
+
+def test_a_large_file_is_refused(read_text, monkeypatch):
+    monkeypatch.setattr(limits, "FILE_BYTES", 20)
+    with pytest.raises(DataError, match="over 20 bytes"):
+        read_text(CLEAN)
+    with pytest.raises(DataError, match="over 20 bytes"):
+        read(io.StringIO(CLEAN))
+
+
+TABLE = pd.DataFrame({"id": [0, 1, 2], "time": [0.1, None, 1.234], "group": ["été", "None", "b c"]})
+WRITERS = {
+    "excel": lambda path: TABLE.to_excel(path, index=False, startrow=2, engine="openpyxl"),
+    "parquet": lambda path: TABLE.set_index("id").to_parquet(path),
+    "arrow": lambda path: TABLE.to_feather(path),
+    "stata": lambda path: TABLE.astype({"time": "float32"}).to_stata(path, write_index=False),
+    "stata 118": lambda path: TABLE.to_stata(path, write_index=False, version=118),
+    "sas transport": lambda path: pyreadstat.write_xport(TABLE, str(path), file_format_version=5),
+}
+
+
+@pytest.mark.parametrize("kind", WRITERS)
+def test_binary_formats_give_the_same_table_and_a_cut_one_is_refused(kind, tmp_path):
+    path = tmp_path / "data.xlsx"  # whatever it is called
+    WRITERS[kind](path)
+    found = read(path).reset_index(drop=True)
+    pd.testing.assert_frame_equal(found, TABLE, check_dtype=False, check_exact=True)
+    path.write_bytes(path.read_bytes()[: path.stat().st_size * 9 // 10 - 1])
+    with pytest.raises(DataError, match="cut, locked or damaged"):
+        read(path)
+
+
+def test_a_sheet_must_be_named_if_several_hold_tables(tmp_path):
+    def write(**sheets):
+        with pd.ExcelWriter(tmp_path / "book.xlsx") as book:
+            for name, table in sheets.items():
+                table.to_excel(book, sheet_name=name, index=False)
+        return tmp_path / "book.xlsx"
+
+    assert len(read(write(notes=pd.DataFrame({"Read me": ["first"]}), data=TABLE))) == 3
+    path = write(old=TABLE, new=TABLE.head(2))
+    assert len(read(path, sheet="new")) == 2
+    with pytest.raises(DataError, match="sheets are 'old', 'new'"):
+        read(path)
+
+
+def test_polars_and_arrow_keep_long_ids_and_the_order_of_levels():
+    columns = {"id": [2**60, 2**60 + 1, None], "arm": ["low", "high", "low"]}
+    polars = pl.DataFrame(columns).cast({"arm": pl.Enum(["low", "high"])})
+    arrow = pa.table(columns | {"arm": pa.array(columns["arm"]).dictionary_encode()})
+    for data in polars, polars.lazy(), arrow, arrow.to_batches()[0]:
+        frame = as_frame(data)
+        assert frame["id"].tolist() == [2**60, 2**60 + 1, pd.NA]
+        assert list(frame["arm"].cat.categories) == ["low", "high"]

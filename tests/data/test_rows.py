@@ -147,7 +147,7 @@ def test_a_bad_cell_is_named(frame, name, value, message):
         (lambda d: d.set_index("w"), "reset_index"),
         (lambda d: d.iloc[:0], "no rows"),
         (lambda d: d.iloc[:3], "3 rows cannot determine 3"),
-        (lambda d: d.to_numpy(), "must be a pandas DataFrame"),
+        (lambda d: d.to_numpy(), "must be a pandas, Polars or Arrow frame"),
     ],
 )
 def test_a_bad_frame_is_refused(frame, spoil, message):

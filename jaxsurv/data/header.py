@@ -1,0 +1,101 @@
+"""Find the header among a file's lines, and check the rows below it."""
+
+import re
+from collections import Counter
+
+import pandas as pd
+
+from jaxsurv.data.cells import MISSING, MISSING_NUMBER
+from jaxsurv.data.messages import count, listing
+from jaxsurv.errors import DataError
+
+TOP_LINES = 50  # the header is among these
+
+Line = tuple[int, list[str]]  # its number in the file, and its cells
+
+_LAYOUT = "Below any title, the file must hold one header line and then only rows."
+_NUMBER = r"[-+]?[\d.,]*\d"
+_TOTALS = r"(grand )?(totals?|sum|mean|average):?"
+
+
+def text_table(lines: list[Line]) -> pd.DataFrame:
+    """The cells as text, under a checked header and indexed by their line."""
+    lines = lines[_title_length(lines) :]
+    if len(lines) < 2:
+        raise DataError("it has a header and no rows." if lines else "it is empty.")
+    (top, header), *body = lines
+    if len(header) == 1:
+        raise DataError(
+            f"line {top}, {header[0][:60]!r}, is not a header of several columns. {_LAYOUT}"
+        )
+    width = _reach(header)
+    for number, cells in body:
+        if len(cells) != len(header) and (len(cells) < width or "".join(cells[width:]).strip()):
+            raise DataError(
+                f"line {number} has {count(len(cells), 'cell')}, but the header on line {top} has "
+                f"{len(header)}. Look for a stray separator, a cut-off row or a note. {_LAYOUT}"
+            )
+    index = pd.Index([number for number, _ in body], name="line")
+    table = pd.DataFrame([cells for _, cells in body], index).iloc[:, : len(header)]
+    table = table.fillna("").apply(lambda cells: cells.str.strip())
+    table.columns = pd.Index([" ".join(name.split()) for name in header[: table.shape[1]]])
+    table = table.loc[:, (table.columns != "") | (table != "").any().to_numpy()]
+    _check_header(table, top)
+    _check_first_row(table)
+    _check_last_row(table)
+    return table.rename(columns={"": "row"} if "row" not in table else {})
+
+
+def _reach(cells: list[str]) -> int:
+    """The number of cells up to the last that is filled."""
+    return max(i for i, cell in enumerate(cells, 1) if cell.strip())
+
+
+def _title_length(lines: list[Line]) -> int:
+    """How many lines stand above the header: comments, and those that fill few of the columns."""
+    top = [cells for _, cells in lines[:TOP_LINES]]
+    filled = [sum(bool(cell.strip()) for cell in cells) for cells in top]
+    usual = max(Counter(map(len, top)).items(), key=lambda pair: pair[::-1], default=(0,))[0]
+    widest = max(
+        (n for n, cells in zip(filled, top, strict=True) if len(cells) == usual), default=0
+    )
+    for i, cells in enumerate(top):
+        comment = cells[0].startswith("#") and len(cells) != usual
+        # One name may be missing: that of the row names which R and pandas write.
+        unnamed = not cells[0].strip()
+        if filled[i] + unnamed >= widest and not comment:
+            # If this line is a row, the header is a faulty one above it, and will be explained.
+            is_row = any(re.fullmatch(_NUMBER, cell.strip()) for cell in cells)
+            faulty = [k for k in range(i) if filled[k] > 1 and 2 * filled[k] >= widest]
+            return faulty[-1] if is_row and faulty else i
+    return 0
+
+
+def _check_header(table: pd.DataFrame, top: int) -> None:
+    names = table.columns
+    if (names[1:] == "").any():
+        raise DataError(f"the header on line {top} leaves a column without a name. {_LAYOUT}")
+    if names.str.fullmatch(_NUMBER).mean() >= 0.5:
+        raise DataError(f"line {top} holds numbers, where a header must name the columns.")
+    if not names.is_unique:
+        raise DataError(f"the header repeats {listing(names[names.duplicated()])}. Rename one.")
+    for number in table.index[(table == names).all(axis=1)]:
+        raise DataError(f"line {number} repeats the header. Remove it.")
+
+
+def _check_first_row(table: pd.DataFrame) -> None:
+    """Refuse a second line of the header: it has no number, and words where the others do."""
+    top = table.iloc[:TOP_LINES]
+    is_number = top.apply(lambda cells: cells.str.fullmatch(_NUMBER))
+    if len(top) > 2 and not is_number.iloc[0].any():
+        above = top.iloc[0][is_number.iloc[1:].all()]
+        if not (above.isin(MISSING) | above.str.lower().isin(MISSING_NUMBER)).all():
+            raise DataError(f"line {top.index[0]} holds units or labels, not data. {_LAYOUT}")
+
+
+def _check_last_row(table: pd.DataFrame) -> None:
+    number, (first, *rest) = table.index[-1], table.iloc[-1].tolist()
+    if re.fullmatch(_TOTALS, first.lower()):
+        raise DataError(f"line {number} looks like a row of totals. Remove it.")
+    if " " in first and len(rest) > 1 and not any(rest):
+        raise DataError(f"line {number}, {first[:60]!r}, looks like a note. Remove it.")

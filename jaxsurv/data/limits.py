@@ -1,0 +1,28 @@
+"""How much jaxsurv takes. Each limit lies above real use, and is checked before the work."""
+
+from jaxsurv.errors import DataError
+
+FILE_BYTES = 2**30  # of a data file, or of a workbook once unpacked
+FILE_CELLS = 200_000_000
+FILE_COLUMNS = 20_000
+FORMULA_LENGTH = 20_000
+COEFFICIENTS = 1_000
+
+
+def check_limit(found: float, limit: int, what: str, remedy: str) -> None:
+    """Refuse more than `limit`. `what` has a {} for it, as in "it has over {} columns"."""
+    if found > limit:
+        raise DataError(f"{what.format(f'{limit:,}')}, which is the limit. {remedy}")
+
+
+def check_shape(rows: int, columns: int) -> None:
+    """Refuse a file's table if it is too wide or too large."""
+    remedy = "Save only the columns that you need."
+    check_limit(columns, FILE_COLUMNS, "it has over {} columns", remedy)
+    check_limit(rows * columns, FILE_CELLS, "it has over {} cells", remedy)
+
+
+def check_coefficients(found: float) -> None:
+    """Refuse a formula that would have too many coefficients."""
+    remedy = "Look for a high-order interaction, or for an id or a measurement taken as categories."
+    check_limit(found, COEFFICIENTS, "The formula expands to over {} coefficients", remedy)
