@@ -4,6 +4,7 @@ import io
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from numbers import Integral, Real
+from os import PathLike
 from typing import Any, NamedTuple, Self
 
 import pandas as pd
@@ -73,6 +74,12 @@ class Reportable(ABC):
     def table(self, style: str = "text") -> str:
         """The summary as "text", "markdown", "latex", "html" or "csv"."""
         return self.summary().table(style)
+
+    def save(self, path: str | PathLike) -> None:
+        """Write this as JSON, for `jaxsurv.load`. The file holds data on single subjects."""
+        from jaxsurv.models.storage import save  # which knows every kind of result
+
+        save(self, path)
 
     def __repr__(self) -> str:
         return str(self.summary())

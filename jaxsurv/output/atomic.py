@@ -26,5 +26,9 @@ def atomic(path: Path, mode: str, *, replace: bool = True) -> Iterator[IO[Any]]:
             except OSError:  # another run came first, or the file system has no links
                 if not path.exists():
                     draft.replace(path)
+    except OSError as error:
+        if error.filename == str(draft):  # a name that means nothing to the user
+            raise OSError(error.errno, error.strerror, str(path)) from None
+        raise
     finally:
         draft.unlink(missing_ok=True)

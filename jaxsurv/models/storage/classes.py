@@ -1,0 +1,28 @@
+"""The only classes of ours that a file can name.
+
+A tag is part of the format and never changes; the class behind it may move or be renamed.
+"""
+
+from pkgutil import resolve_name
+
+CLASSES = {
+    "AFTResult": "jaxsurv.models.aft.result:AFTResult",
+    "Check": "jaxsurv.models.check:Check",
+    "Comparison": "jaxsurv.models.comparison:Comparison",
+    "Design": "jaxsurv.data.design:Design",
+    "Names": "jaxsurv.data.names:Names",
+    "Result": "jaxsurv.models.result:Result",
+    "Rows": "jaxsurv.data.rows:Rows",
+    "WaldTest": "jaxsurv.models.result:WaldTest",
+}
+_TAGS = {place: tag for tag, place in CLASSES.items()}
+
+
+def tag_of(kind: type) -> str | None:
+    """The tag of a listed class."""
+    return _TAGS.get(f"{kind.__module__}:{kind.__qualname__}")
+
+
+def class_of(tag: str) -> type:
+    """The class of a listed tag, imported only now."""
+    return resolve_name(CLASSES[tag])
