@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test lint docs bench
 
 demo: .venv/.package
 	$(BIN)/jaxsurv demo
@@ -15,9 +15,11 @@ lint: .venv/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-benchmark: .venv/.benchmark
-	$(BIN)/python -m experiments.benchmarks.aft
-	$(BIN)/python -m experiments.benchmarks.study
+docs: .venv/.dev
+	$(BIN)/mkdocs build --strict
+
+bench: .venv/.benchmark
+	$(BIN)/python -m experiments.benchmarks
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

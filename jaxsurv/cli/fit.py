@@ -1,115 +1,106 @@
 """The command `jaxsurv fit`, with a subcommand for each model."""
 
-import json
-import math
+import inspect
+from collections.abc import Callable
+from enum import StrEnum
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
-from typer import Argument, Context, Option
+from typer import Argument, Option
 
 import jaxsurv as js
+from jaxsurv.cli.models import COLUMN, MODELS, Flag
 
 NOT_CONVERGED = 1
 
-app = typer.Typer(help="Fit a model to a CSV or TSV file.", no_args_is_help=True)
+app = typer.Typer(help="Fit a model to a data file.", no_args_is_help=True)
 
 
-def _flag(text: str, metavar: str = "NAME") -> Any:
-    return Option(help=text, metavar=metavar)
+class Style(StrEnum):
+    """How to print the table."""
+
+    text = "text"
+    markdown = "markdown"
+    latex = "latex"
+    html = "html"
+    csv = "csv"
 
 
-# A flag that is not given is not passed on, so the defaults stand in the models alone.
-File = Annotated[Path, Argument(help="The data, with a header line.")]
-Formula = Annotated[str, Argument(help='Such as "Surv(time, event) ~ treat + age".')]
-Cluster = Annotated[str | None, _flag("Groups dependent rows.", "COLUMN")]
-Id = Annotated[str, _flag("The subjects.", "COLUMN")]
-Weights = Annotated[str | None, _flag("Sampling weights.", "COLUMN")]
-Method = Annotated[str | None, _flag("smooth (default), exact or least-squares.")]
-RankWeight = Annotated[str | None, _flag("gehan (default), logrank, prentice-wilcoxon or g-rho.")]
-Rho = Annotated[float | None, _flag("The power in g-rho.", "NUMBER")]
-Smoothing = Annotated[str | None, _flag("adaptive (default), identity or heller.")]
-Correlation = Annotated[str | None, _flag("independence (default) or exchangeable.")]
-Variance = Annotated[
-    str | None,
-    _flag(
-        "sandwich (default), martingale, bootstrap, multiplier (default for least squares), "
-        "perturbation or score-bootstrap."
-    ),
-]
-Resamples = Annotated[int | None, _flag("For a variance that resamples (default 200).", "N")]
-Seed = Annotated[int | None, _flag("The seed of the resamples (default 0).", "N")]
-Algorithm = Annotated[str | None, _flag("auto (default), pairs or sorted.")]
-Solver = Annotated[str | None, _flag("newton (default), lbfgs or adam.")]
-Dtype = Annotated[str | None, _flag("float64 (default) or float32.")]
-AsJson = Annotated[bool, Option("--json", help="Print one JSON object in place of the table.")]
-
-
-@app.command()
-def aft(
-    context: Context,
-    file: File,
-    formula: Formula,
-    cluster: Cluster = None,
-    weights: Weights = None,
-    method: Method = None,
-    rank_weight: RankWeight = None,
-    rho: Rho = None,
-    smoothing: Smoothing = None,
-    working_correlation: Correlation = None,
-    variance: Variance = None,
-    n_resamples: Resamples = None,
-    seed: Seed = None,
-    algorithm: Algorithm = None,
-    solver: Solver = None,
-    dtype: Dtype = None,
-    as_json: AsJson = False,
+def run(
+    model: str,
+    file: Annotated[
+        str, Argument(help="CSV, TSV, Excel, Parquet, Stata or SAS; - for standard input.")
+    ],
+    formula: Annotated[str, Argument(help='Such as "Surv(time, event) ~ treat + age".')],
+    *,
+    sheet: Annotated[str | None, Option(metavar="NAME", help="The sheet of a workbook.")] = None,
+    decimal: Annotated[
+        str | None, Option(metavar="MARK", help="The decimal mark, if the file leaves it open.")
+    ] = None,
+    style: Annotated[Style, Option(help="How to print the table.")] = Style.text,
+    as_json: Annotated[bool, Option("--json", help="Print one JSON object instead.")] = False,
+    plot: Annotated[
+        Path | None, Option(metavar="FILE", help="Draw the result, as .png, .pdf or .svg.")
+    ] = None,
+    save: Annotated[
+        Path | None, Option(metavar="FILE", help="Save the result, rows and all, for js.load.")
+    ] = None,
+    **flags: Any,
 ) -> None:
-    """The accelerated failure time model for independent or clustered times."""
-    _fit("aft", **context.params)
+    """Fit a model, print the result and write the files asked for."""
+    from jaxsurv.cli import outputs  # imports pandas, which --help does not need
 
-
-@app.command()
-def gap_aft(
-    context: Context,
-    file: File,
-    formula: Formula,
-    id: Id,
-    weights: Weights = None,
-    method: Method = None,
-    rank_weight: RankWeight = None,
-    rho: Rho = None,
-    smoothing: Smoothing = None,
-    working_correlation: Correlation = None,
-    variance: Variance = None,
-    n_resamples: Resamples = None,
-    seed: Seed = None,
-    algorithm: Algorithm = None,
-    solver: Solver = None,
-    dtype: Dtype = None,
-    as_json: AsJson = False,
-) -> None:
-    """The accelerated failure time model for the gaps between recurrent events."""
-    _fit("gap_aft", **context.params)
-
-
-def _fit(model: str, file: Path, formula: str, as_json: bool, **flags: Any) -> None:
-    from jaxsurv.data.files import read  # imports pandas, which --help does not need
-
-    data = read(file)
-    options = {name: value for name, value in flags.items() if value is not None}
+    if as_json and style != Style.text:
+        raise ValueError("give --json or --style, not both")
+    outputs.check_targets(Path(file), plot=plot, save=save)
+    options = {name: value for name, value in flags.items() if value not in (None, [])}
+    data = _data(model, file, formula, options, sheet=sheet, decimal=decimal)
+    # A flag that may repeat, given once, is one number for all.
+    options |= {k: v[0] for k, v in options.items() if isinstance(v, list) and len(v) == 1}
     result = getattr(js, model)(formula, data, **options)
-    typer.echo(json.dumps(_as_json(result), allow_nan=False, indent=2) if as_json else result)
-    if not result.converged:
+
+    typer.echo(outputs.as_json(result) if as_json else result.table(style.value), nl=False)
+    if save:
+        result.save(save)
+    if not getattr(result, "converged", True):
         raise typer.Exit(NOT_CONVERGED)
+    if plot:
+        outputs.draw(result, plot)
 
 
-def _as_json(result: "js.Result") -> dict[str, Any]:
-    """Each column of the table maps terms to numbers, or to null where there is none."""
-    table = {
-        str(name): {term: value if math.isfinite(value) else None for term, value in column.items()}
-        for name, column in result.to_frame().items()
-    }
-    facts = "converged", "n_rows", "n_subjects", "n_events", "n_dropped", "n_failed", "notes"
-    fields = "model", "formula", "options", *facts
-    return {name: getattr(result, name) for name in fields} | table
+def _data(model: str, file: str, formula: str, options: dict[str, Any], **reading: Any) -> Any:
+    """The file, with its columns spelled as the command spells them."""
+    from jaxsurv.data.files import respell
+    from jaxsurv.data.names import swap_names
+
+    data = js.read(file, **reading)
+    names = swap_names(f"{formula} + {options.get('random', '')}", data.columns)[1].columns
+    flags = MODELS[model].flags
+    return respell(data, [*names, *(options[k] for k in options if flags[k].metavar == COLUMN)])
+
+
+def _command(model: str) -> Callable[..., None]:
+    """`run` for one model, with a signature from which typer makes the flags."""
+
+    def command(**arguments: Any) -> None:
+        run(model, **arguments)
+
+    _, file, formula, *shared, _ = inspect.signature(run).parameters.values()
+    own = [_parameter(name, flag) for name, flag in MODELS[model].flags.items()]
+    command.__signature__ = inspect.Signature([file, formula, *own, *shared])  # type: ignore[attr-defined]
+    return command
+
+
+def _parameter(name: str, flag: Flag) -> inspect.Parameter:
+    option = Option(f"--{name.replace('_', '-')}", help=flag.help, metavar=flag.metavar)
+    return inspect.Parameter(
+        name,
+        inspect.Parameter.KEYWORD_ONLY,
+        default=inspect.Parameter.empty if flag.required else None,
+        annotation=Annotated[flag.type, option],
+    )
+
+
+for _name, _model in MODELS.items():
+    app.command(_name.replace("_", "-"), help=_model.help)(_command(_name))

@@ -17,8 +17,10 @@ class Style(StrEnum):
 
 
 def study(
-    config: Annotated[Path, Argument(help="The study, as a TOML file.")],
-    out: Annotated[Path, Option(metavar="DIR", help="The folder for the results.")],
+    config: Annotated[Path, Argument(help="A TOML file, or a published table such as lyu_table1.")],
+    out: Annotated[
+        Path | None, Option(metavar="DIR", help="The folder for the results; results/NAME if none.")
+    ] = None,
     replicates: Annotated[
         int | None, Option(metavar="N", help="In place of the config's number.")
     ] = None,
@@ -47,6 +49,7 @@ def study(
     """Run a Monte Carlo study. The same command resumes it, and more replicates extend it."""
     from jaxsurv.study import run  # imports JAX, which --help does not need
 
+    out = out or Path("results", config.stem)
     try:
         results = run(
             config,

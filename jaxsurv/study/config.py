@@ -59,8 +59,8 @@ class Config(_Table):
 
 
 def read(source: str | PathLike | Mapping[str, Any]) -> Config:
-    """Check a TOML file, or a dict of the same keys, which need not state its format."""
-    keys = {"format": FORMAT, **source} if isinstance(source, Mapping) else _parse(Path(source))
+    """Check a TOML file, a published table's by name, or a dict, which need not state a format."""
+    keys = {"format": FORMAT, **source} if isinstance(source, Mapping) else _parse(_find(source))
     if keys.get("format") != FORMAT:
         found = f"not {keys['format']!r}" if "format" in keys else "but it is missing"
         raise ValueError(f"format: this version of jaxsurv reads `format = {FORMAT}`, {found}")
@@ -91,6 +91,22 @@ def key_name(location: Location) -> str:
 
 def _plain(value: Any) -> Any:
     return value.tolist() if isinstance(value, np.generic | np.ndarray) else str(value)
+
+
+def _find(source: str | PathLike) -> Path:
+    """The user's file if there is one, or else the config of that name that comes with jaxsurv."""
+    path = Path(source)
+    if path.is_file() or path.suffix or len(path.parts) > 1:
+        return path
+    # A wheel has the configs in the package; a checkout has them beside it.
+    package = Path(__file__).parents[1]
+    folder = package / "configs" if (package / "configs").is_dir() else package.parent / "configs"
+    shipped = {file.stem: file for file in sorted(folder.glob("*.toml"))}
+    if path.name not in shipped:
+        raise ValueError(
+            f"cannot read the config {path}: it is no file, and none of {', '.join(shipped)}"
+        )
+    return shipped[path.name]
 
 
 def _parse(path: Path) -> dict[str, Any]:

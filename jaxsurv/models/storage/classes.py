@@ -7,13 +7,20 @@ from pkgutil import resolve_name
 
 CLASSES = {
     "AFTResult": "jaxsurv.models.aft.result:AFTResult",
+    "AdditiveResult": "jaxsurv.models.additive.result:AdditiveResult",
     "Check": "jaxsurv.models.check:Check",
     "Comparison": "jaxsurv.models.comparison:Comparison",
+    "CoxResult": "jaxsurv.models.cox.result:CoxResult",
+    "Curves": "jaxsurv.models.descriptive.result:Curves",
     "Design": "jaxsurv.data.design:Design",
+    "JointResult": "jaxsurv.models.recurrent.result:JointResult",
+    "LogrankTest": "jaxsurv.models.descriptive.result:LogrankTest",
     "Names": "jaxsurv.data.names:Names",
+    "RecurrentResult": "jaxsurv.models.recurrent.result:RecurrentResult",
     "Result": "jaxsurv.models.result:Result",
+    "RiskRows": "jaxsurv.data.risk_rows:RiskRows",
     "Rows": "jaxsurv.data.rows:Rows",
-    "WaldTest": "jaxsurv.models.result:WaldTest",
+    "TrendResult": "jaxsurv.models.trend.result:TrendResult",
 }
 _TAGS = {place: tag for tag, place in CLASSES.items()}
 
