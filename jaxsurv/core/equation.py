@@ -33,7 +33,7 @@ class Autodiff:
     is_loss: bool
     # Compiled programs are found again by equality, and a function may read a global variable
     # that has changed since its last use.
-    fingerprint: bytes
+    fingerprint: bytes = b""
 
     @classmethod
     def of(cls, function: Callable[..., Any], is_loss: bool, *example: Any) -> "Autodiff":

@@ -98,7 +98,7 @@ def estimate(
     solver : str, optax optimiser, `Newton` or `Optax`
         "newton", "lbfgs" or "adam" by name.
     variance : str
-        "sandwich", "bootstrap", "multiplier", "perturbation" or "score-bootstrap".
+        "sandwich", "bootstrap", "multiplier", "binomial", "perturbation" or "score-bootstrap".
     n_resamples, key
         The number of draws and their random key, for a variance that resamples.
     chunk_size : int, optional

@@ -1,4 +1,4 @@
-"""The resampler: bootstrap, multiplier, perturbation and score bootstrap, for any model.
+"""The resampler: bootstraps, multipliers and perturbation, for any model.
 
 Draw `i` depends only on the key, on `i` and on the order of the clusters with any weight, so
 neither the chunk size nor padding changes it. A draw that fails is a row of NaN.
@@ -19,7 +19,7 @@ from jaxsurv.core.root import Root
 from jaxsurv.numerics.batching import map_in_chunks
 from jaxsurv.numerics.solvers import Local, Solver
 
-RESAMPLING = ("bootstrap", "multiplier", "perturbation", "score-bootstrap")
+RESAMPLING = ("bootstrap", "multiplier", "perturbation", "score-bootstrap", "binomial")
 
 # Solves U = target under other weights: (problem, root, weight, target) -> coefficients or NaN.
 # It must be hashable. One with the attribute `on_host` is not traced, and is called draw by draw.
@@ -97,6 +97,8 @@ def _perturb(
         return problem.weight, normal[position] @ root.sandwich.terms
     if variance == "multiplier":
         multiplier = jax.random.exponential(key, (slots,), dtype)
+    elif variance == "binomial":
+        multiplier = _binomial(jax.random.uniform(key, (slots,), dtype), active.sum(dtype=dtype))
     else:
         n = active.sum()
         chosen = (jax.random.uniform(key, (slots,), dtype) * n).astype(jnp.int32)
@@ -104,15 +106,25 @@ def _perturb(
     return problem.weight * multiplier[position[problem.cluster]], jnp.zeros_like(root.coef)
 
 
+def _binomial(uniform: Array, n: Array) -> Array:
+    """Binomial(n, 1/n) by inversion, as ``jax.random.binomial`` is slow. P(over 18) < 1e-17."""
+    k = jnp.arange(18, dtype=uniform.dtype)
+    ratio = jnp.maximum(n - k, 0) / ((k + 1) * (n - 1))  # P(k + 1) / P(k)
+    mass = (1 - 1 / n) ** n * jnp.cumprod(jnp.append(1, ratio))
+    return (uniform[:, None] > jnp.cumsum(mass)[None, :]).sum(axis=1, dtype=uniform.dtype)
+
+
 @partial(jax.jit, static_argnames=("refit", "variance", "most"))
 def _draw(
     problem: Problem, root: Root, key: Array, numbers: Array, refit: Refit, variance: str, most: int
 ) -> Array:
-    at_root = problem.value(root.coef, problem.weight)  # not 0 at the root of a step function
+    solves = variance != "score-bootstrap"
+    # The value is not 0 at the root of a step function.
+    at_root = 0 if solves else problem.value(root.coef, problem.weight)
 
     def one(number: Array) -> Array:
         weight, target = _perturb(problem, root, key, number, variance)
-        if variance != "score-bootstrap":
+        if solves:
             return refit(problem, root, weight, target)
         return root.coef - root.sandwich.bread @ (problem.value(root.coef, weight) - at_root)
 

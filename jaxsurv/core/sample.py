@@ -77,3 +77,10 @@ def centre(array: Array, weight: Array) -> Array:
     Derivatives hold the mean fixed, so a variance about it has wrong second derivatives.
     """
     return array - lax.stop_gradient(weight @ array / weight.sum())[None]
+
+
+def varies_in_every_direction(x: Array, weight: Array) -> Array:
+    """Whether whitened covariates still have full rank under other weights."""
+    x = centre(x, weight)
+    spread = (x * weight[:, None]).T @ x / weight.sum()
+    return jnp.linalg.eigvalsh(spread)[0] > jnp.finfo(x.dtype).eps ** 0.75

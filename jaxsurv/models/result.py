@@ -3,7 +3,6 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 from numbers import Real
-from os import PathLike
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -141,18 +140,14 @@ class Result(Reportable):
             size + (f"; {count(self.n_dropped, 'row')} dropped" if self.n_dropped else ""),
             settings,
         ]
-        table = self._table().rename(columns={"lower": "lower 95%", "upper": "upper 95%"})
-        return Report(heading, table, self.notes)
-
-    def save(self, path: str | PathLike) -> None:
-        """Write the fit as JSON, for `jaxsurv.load`. It holds the rows that were fitted."""
-        from jaxsurv.models.storage import save  # which knows every kind of result
-
-        save(self, path)
+        return Report(heading, self._shown(), self.notes)
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """A forest plot of the coefficients."""
         return plot.forest(self, ax=ax)
+
+    def _shown(self) -> pd.DataFrame:
+        return self._table().rename(columns={"lower": "lower 95%", "upper": "upper 95%"})
 
     def _table(self) -> pd.DataFrame:
         table = self.to_frame()

@@ -7,16 +7,15 @@ killed at any time, and several runs of one config may share a folder without a 
 import hashlib
 import io
 import json
-import os
 import re
-import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 
+from jaxsurv.output.atomic import atomic
 from jaxsurv.study.chunks import VERSION, Fits, join
 from jaxsurv.study.config import key_name
 from jaxsurv.study.identity import CODE
@@ -24,28 +23,6 @@ from jaxsurv.study.plan import Series
 
 FORMAT = 1
 MANIFEST = "study.json"
-
-
-@contextmanager
-def atomic(path: Path, mode: str, *, replace: bool = True) -> Iterator[IO[Any]]:
-    """Write a file under a hidden name, and give it its own once it is safely on disk."""
-    draft = path.with_name(f".{uuid.uuid4().hex}.tmp")
-    text: dict[str, Any] = {} if "b" in mode else {"encoding": "utf-8", "newline": ""}
-    try:
-        with draft.open(mode, **text) as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        if replace:
-            draft.replace(path)
-        else:
-            try:
-                os.link(draft, path)
-            except OSError:  # another run came first, or the file system has no links
-                if not path.exists():
-                    draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
 
 
 class Folder:

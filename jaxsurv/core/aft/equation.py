@@ -12,7 +12,7 @@ from jaxsurv.core.aft import g_rho, gehan
 from jaxsurv.core.aft.kernel import Smoothed
 from jaxsurv.core.aft.sigma_points import sorted_score
 from jaxsurv.core.equation import Score
-from jaxsurv.core.sample import centre
+from jaxsurv.core.sample import varies_in_every_direction
 
 
 class Repeats(NamedTuple):
@@ -79,7 +79,4 @@ class RankEquation:
         If so the loss grows in every direction. If not, as when a group has no events, the
         estimate is infinite or rests on censored rows alone.
         """
-        share = weight * data.rows.event
-        x = centre(data.rows.x, share)
-        spread = (x * share[:, None]).T @ x / share.sum()
-        return jnp.linalg.eigvalsh(spread)[0] > jnp.finfo(x.dtype).eps ** 0.75
+        return varies_in_every_direction(data.rows.x, weight * data.rows.event)

@@ -1,0 +1,1 @@
+"""Recurrent events whose follow-up may end in a related terminal event."""

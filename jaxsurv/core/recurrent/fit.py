@@ -1,0 +1,125 @@
+"""The public fit of recurrent events under dependent censoring."""
+
+from dataclasses import replace
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.linalg import block_diag
+
+from jaxsurv.core.aft.methods import Exact
+from jaxsurv.core.aft.options import RHO
+from jaxsurv.core.equation import Problem
+from jaxsurv.core.inference import Estimate, check_choice, check_variance, conclude
+from jaxsurv.core.precision import working_dtype
+from jaxsurv.core.recurrent.exits import Models
+from jaxsurv.core.recurrent.histories import Histories, prepare
+from jaxsurv.core.recurrent.kernels import KERNELS
+from jaxsurv.core.recurrent.recurrences import censored_share
+from jaxsurv.core.recurrent.smooth import InTurn, fit_smooth, split
+from jaxsurv.core.recurrent.terminal import TERMINAL_MODELS, fit_terminal
+from jaxsurv.core.resample import RESAMPLING, Progress, resample
+from jaxsurv.core.root import Root
+
+# The values of each option, the default first.
+ALLOWED = {
+    "event_model": ("aft", "shift"),
+    "terminal_model": TERMINAL_MODELS,
+    "terminal_rank_weight": ("logrank", "gehan"),
+    "kernel": KERNELS,
+    "method": ("smooth", "exact"),
+    "variance": ("sandwich", "perturbation", "bootstrap", "multiplier"),
+}
+
+
+def check_options(**options: str) -> None:
+    """Refuse a value that its option does not take."""
+    for name, value in options.items():
+        check_choice(name, value, ALLOWED[name])
+
+
+def fit_recurrent_aft(
+    histories: Histories,
+    *,
+    event_model: str = "aft",
+    terminal_model: str = "aft",
+    terminal_rank_weight: str = "logrank",
+    kernel: str = "logrank-gehan",
+    method: str = "smooth",
+    variance: str = "sandwich",
+    n_resamples: int = 200,
+    key: Array | None = None,
+    chunk_size: int | None = None,
+    progress: Progress | None = None,
+) -> Estimate:
+    """Fit recurrences and the terminal event to arrays: `jaxsurv.recurrent_aft` without the frame.
+
+    With ``method="smooth"`` it works under ``jit`` and ``vmap``, and the coefficients have
+    derivatives in the times, the covariates and the weights. JAX's 64-bit mode must be on.
+
+    Parameters
+    ----------
+    histories : Histories
+    event_model, terminal_model, terminal_rank_weight, kernel, method, variance, n_resamples
+        As in `jaxsurv.recurrent_aft`.
+    key, chunk_size, progress
+        As in `estimate`.
+
+    Returns
+    -------
+    Estimate
+        Of 2p coefficients: β of the recurrences, and then η of the terminal event. Its `details`
+        hold the share of ``artificial_censoring``, and ``terminal_converged``.
+    """
+    working_dtype(None)
+    check_options(
+        event_model=event_model,
+        terminal_model=terminal_model,
+        terminal_rank_weight=terminal_rank_weight,
+        kernel=kernel,
+        method=method,
+    )
+    check_variance(variance, ALLOWED["variance"], n_resamples, key, chunk_size)
+    models, subjects = Models(event_model, terminal_model), jax.jit(prepare)(histories)
+    terminal = fit_terminal(subjects, terminal_model, terminal_rank_weight)
+    problem, root = fit_smooth(subjects, terminal, models, kernel)
+    refit, details = InTurn(), {"terminal_converged": terminal.root.converged}
+    if method == "exact":
+        rho = RHO[terminal_rank_weight]
+        refit, root = _fit_exact(problem, root, kernel, rho)
+    draws = None
+    if variance in RESAMPLING and key is not None:
+        draws = resample(problem, root, refit, variance, n_resamples, key, chunk_size, progress)
+    steps = method == "exact"
+    basis, details["artificial_censoring"] = _finish(problem, root, terminal.basis, kernel, steps)
+    return conclude(root, draws, basis)._replace(details=details)
+
+
+def _fit_exact(
+    problem: Problem, smooth: Root, kernel: str, rho: float | None
+) -> tuple[InTurn, Root]:
+    """Go on from the smooth root, whose sandwich stays: a step function has no slope."""
+    from jaxsurv.core.recurrent.exact import ExactKernel  # HiGHS is slow to import
+
+    if isinstance(smooth.coef, jax.core.Tracer):
+        raise TypeError("method='exact' calls HiGHS, so it cannot run under jit, vmap or grad")
+    refit = InTurn(recurrences=ExactKernel(kernel))
+    if problem.data.exits.knots is None:
+        refit = replace(refit, terminal=Exact(rho))
+    problem, smooth = jax.device_get((problem, smooth))
+    coef = refit(problem, smooth, problem.weight, np.zeros_like(smooth.coef))
+    return refit, smooth._replace(coef=coef, converged=jnp.isfinite(coef).all())
+
+
+@partial(jax.jit, static_argnames=("kernel", "steps"))
+def _finish(
+    problem: Problem, root: Root, basis: Array, kernel: str, steps: bool
+) -> tuple[Array, Array]:
+    """The way back to the user's covariates and unit of time, and the artificial censoring."""
+    data, (beta, eta) = problem.data, split(root)
+    units = map(data.subjects.unit_of, data.exits.models[:2])
+    data = data.given(eta.coef, problem.weight, steps=steps)
+    share = censored_share(beta.coef, data, problem.weight, kernel)
+    return block_diag(*(unit * basis for unit in units)), jax.lax.stop_gradient(share)

@@ -1,0 +1,120 @@
+r"""The joint frailty model of Huang and Wang (2004).
+
+Given a frailty ν of any law, recurrences come at the rate :math:`\nu \lambda_0(t) e^{\gamma'Z}`,
+and death has the hazard :math:`\nu h_0(t) e^{\alpha'Z}`. With F the shape of the cumulative rate,
+a subject's count m gives :math:`m / F(X)`, whose mean is :math:`\nu \Lambda_0 e^{\gamma'Z}`. So γ
+solves a Poisson score for that response, and α − γ Cox's score with it weighting the risk sets.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsurv.core.aft.standardise import whiten
+from jaxsurv.core.equation import Autodiff, Problem, Score
+from jaxsurv.core.inference import Estimate, check_variance, conclude
+from jaxsurv.core.precision import working_dtype
+from jaxsurv.core.recurrent.histories import Histories, prepare
+from jaxsurv.core.resample import RESAMPLING, Progress, SolveAgain, resample
+from jaxsurv.core.root import Root, find_root
+from jaxsurv.core.sample import varies_in_every_direction
+from jaxsurv.numerics.risk_sets import RiskSets, risk_sets
+from jaxsurv.numerics.solvers import Newton
+
+VARIANCES = ("bootstrap", "multiplier", "sandwich")
+
+
+def fit_huang_wang(
+    histories: Histories,
+    *,
+    variance: str = "sandwich",
+    n_resamples: int = 200,
+    key: Array | None = None,
+    chunk_size: int | None = None,
+    progress: Progress | None = None,
+) -> Estimate:
+    """Fit the joint frailty model to arrays: `jaxsurv.huang_wang` without the frame.
+
+    It works under ``jit`` and ``vmap``, and has derivatives in the covariates and the weights.
+    The arguments are as in `fit_recurrent_aft`.
+
+    Returns
+    -------
+    Estimate
+        Of 2p coefficients: the log rate ratios γ, and then the log hazard ratios α.
+    """
+    working_dtype(None)
+    check_variance(variance, VARIANCES, n_resamples, key, chunk_size)
+    problem, root, basis = _fit(histories)
+    draws = None
+    if variance in RESAMPLING and key is not None:
+        refit = SolveAgain(Newton())
+        draws = resample(problem, root, refit, variance, n_resamples, key, chunk_size, progress)
+    return conclude(root, draws, basis)
+
+
+class _Data(NamedTuple):
+    x: Array  # (n, p) whitened
+    terminal: Array  # (n,)
+    count: Array  # (n,)
+    exits: RiskSets  # of the subjects
+    subject: Array  # (e,)
+    real: Array  # (e,)
+    times: RiskSets  # of the recurrences, and then the exits
+
+
+def _totals(data: _Data, weight: Array) -> Array:
+    r"""(n,) :math:`m / F(X)`, with :math:`F(t) = \exp(-\sum_{s > t} d_s / R_s)`.
+
+    At time s there are d recurrences, and the subjects still followed have had R so far.
+    """
+    w, times = weight[data.subject] * data.real, data.times
+    arriving = jnp.concatenate([w, 0 * weight])
+    change = jnp.concatenate([-w, weight * data.count])
+    so_far = (times.at_risk(change) + times.stopping(arriving))[times.stop]
+    jump = arriving / jnp.where(arriving > 0, so_far, 1)
+    later = (times.at_risk(jump) - times.stopping(jump))[times.stop[len(w) :]]
+    return data.count * jnp.exp(later)
+
+
+def _loss(coef: Array, data: _Data, weight: Array) -> Array:
+    """Convex in (log Λ₀, γ, α − γ). Its two parts have no coefficient in common."""
+    p, total = data.x.shape[1], _totals(data, weight)
+    log_mean = coef[0] + data.x @ coef[1 : 1 + p]
+    exponent = data.x @ coef[1 + p :]
+    at_risk = data.exits.at_risk(weight * total * jnp.exp(exponent))[data.exits.stop]
+    # Where nobody at risk has had a recurrence, a death says nothing.
+    deaths = jnp.where(at_risk > 0, weight * data.terminal, 0)
+    cox = deaths @ (jnp.log(jnp.where(at_risk > 0, at_risk, 1)) - exponent)
+    return weight @ (jnp.exp(log_mean) - total * log_mean) + cox
+
+
+@dataclass(frozen=True)
+class _Equation:
+    def __call__(self, coef: Array, data: _Data, weight: Array) -> Score:
+        return Autodiff(_loss, is_loss=True)(coef, data, weight)
+
+    @staticmethod
+    def is_estimable(data: _Data, weight: Array) -> Array:
+        recurs = varies_in_every_direction(data.x, weight * data.count)
+        return recurs & varies_in_every_direction(data.x, weight * data.terminal)
+
+
+@jax.jit
+def _fit(histories: Histories) -> tuple[Problem, Root, Array]:
+    subjects = prepare(histories)
+    weight, (x, axes) = subjects.weight, whiten(subjects.x, subjects.weight)
+    times = risk_sets(jnp.concatenate([subjects.time, subjects.exit]))
+    exits = risk_sets(subjects.exit)
+    data = _Data(
+        x, subjects.terminal, subjects.count, exits, subjects.subject, subjects.real, times
+    )
+    problem = Problem(_Equation(), data, weight, jnp.arange(len(x)))
+    level = jnp.log(weight @ _totals(data, weight) / weight.sum())
+    start = jnp.append(level, jnp.zeros(2 * x.shape[1]))
+    root = find_root(problem, jnp.where(problem.is_estimable(weight), start, jnp.nan), Newton())
+    both = jnp.kron(jnp.tril(jnp.ones((2, 2))), axes.basis)
+    return problem, root, jnp.pad(both, ((0, 0), (1, 0)))

@@ -1,0 +1,1 @@
+"""Recurrent events with a terminal event."""

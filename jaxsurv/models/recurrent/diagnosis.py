@@ -1,0 +1,60 @@
+"""What the user must be told about a joint fit of recurrences and a terminal event."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxsurv.core import Estimate
+from jaxsurv.data.histories import HistoryRows
+from jaxsurv.data.messages import count
+from jaxsurv.data.rows import Rows
+from jaxsurv.errors import ConvergenceWarning, DataWarning
+from jaxsurv.models.diagnosis import lone_clusters, why_infinite
+
+HEAVY_CENSORING = 0.8
+_SUSPECT = 5  # so many deaths, each on the day of a recurrence, are no chance
+
+
+def diagnose(rows: HistoryRows, found: Estimate) -> Iterator[Warning]:
+    """All warnings that a fit calls for."""
+    if not found.converged:
+        yield ConvergenceWarning(_why_not_converged(rows, found))
+        return
+    yield from lone_clusters(rows)
+    at_exit = rows.recurrence_subject[rows.recurrence_time == rows.time[rows.recurrence_subject]]
+    if rows.terminal[at_exit].sum() == rows.terminal.sum() >= _SUSPECT:
+        yield DataWarning(
+            "Every terminal event falls on the day of a recurrence. If the formula's event is 1 "
+            "for a death too, make it 0 there: it must mark recurrences alone."
+        )
+    if (share := found.details.get("artificial_censoring", 0)) > HEAVY_CENSORING:
+        yield DataWarning(
+            f"{share:.0%} of the recurrences are censored artificially, so the estimate rests on "
+            "few. Look for covariates with extreme values, or try kernel='logrank-gehan' or "
+            "another model."
+        )
+
+
+def _why_not_converged(rows: HistoryRows, found: Estimate) -> str:
+    for name, part in ("terminal event", rows.deaths()), ("recurrences", rows):
+        if not _varies(part):
+            return f"In the model of the {name}: {why_infinite(part)}"
+    terms = count(rows.x.shape[1], "coefficient")
+    if not found.details.get("terminal_converged", True):
+        return (
+            f"The terminal model did not converge, so all numbers are NaN. It has "
+            f"{count(rows.terminal.sum(), 'event')} for {terms}. Try fewer terms, "
+            "terminal_rank_weight='gehan', or another terminal_model."
+        )
+    other = ", or another kernel or model" if found.details else ""
+    return (
+        f"The fit did not converge, so its numbers are NaN. It has "
+        f"{count(len(rows.recurrence_time), 'recurrence')} and "
+        f"{count(rows.terminal.sum(), 'terminal event')}, each for {terms}. Try fewer terms{other}."
+    )
+
+
+def _varies(rows: Rows) -> bool:
+    x = rows.x[rows.event]
+    x = (x - x.mean(axis=0)) / rows.x.std(axis=0)
+    return bool(np.linalg.eigvalsh(x.T @ x / len(x))[0] > 1e-10)

@@ -1,0 +1,112 @@
+"""Fit checked subjects with the core, and wrap what it finds as two results in one."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from jaxsurv.core import Estimate
+from jaxsurv.core.inference import check_choice, check_count
+from jaxsurv.core.recurrent.fit import check_options, fit_recurrent_aft
+from jaxsurv.core.recurrent.huang_wang import VARIANCES, fit_huang_wang
+from jaxsurv.core.resample import RESAMPLING
+from jaxsurv.data.histories import HistoryRows
+from jaxsurv.models.diagnosis import check_enough_clusters, small_sample_remarks
+from jaxsurv.models.fitting import call_core, result_fields
+from jaxsurv.models.randomness import check_seed
+from jaxsurv.models.recurrent.arrays import check_comparable, padded_histories
+from jaxsurv.models.recurrent.diagnosis import diagnose
+from jaxsurv.models.recurrent.result import JointResult, RecurrentResult
+from jaxsurv.models.result import Result
+
+# Each model's title, and what exp(coef) is in it.
+_LABELS = {
+    "aft": ("accelerated failure time", "time ratio"),
+    "shift": ("shift in time", ""),
+    "ph": ("proportional hazards; coef is minus the log hazard ratio", ""),
+    "po": ("proportional odds; coef is the log odds ratio of surviving", "odds ratio"),
+    "rate": ("proportional rates, given a frailty", "rate ratio"),
+    "hazard": ("proportional hazards, given the frailty", "hazard ratio"),
+}
+
+
+def fit_recurrent(
+    formula: str, rows: HistoryRows, n_resamples: int, seed: int | None, **options: Any
+) -> RecurrentResult:
+    """Fit `rows` under the options of `recurrent_aft`."""
+    check_options(**options)
+    models = options["event_model"], options["terminal_model"]
+    if models[1] in ("ph", "po") and options.pop("terminal_rank_weight") != "logrank":
+        raise ValueError("terminal_rank_weight goes with terminal_model='aft' or 'shift'")
+    check_comparable(rows, options["method"])
+    options |= _resampling(rows, options["variance"], n_resamples, seed)
+    found = call_core(fit_recurrent_aft, padded_histories(rows), **options)
+    share = float(found.details["artificial_censoring"]) if found.converged else np.nan
+    remarks = [f"Artificial censoring: {share:.1%} of the recurrences."] if found.converged else []
+    fields = _fields("recurrent_aft", formula, rows, options, found, models, remarks)
+    return RecurrentResult(**fields, artificial_censoring=share, _rows=rows)
+
+
+def fit_frailty(
+    formula: str, rows: HistoryRows, variance: str, n_resamples: int, seed: int | None
+) -> JointResult:
+    """Fit `rows` under the options of `huang_wang`."""
+    check_choice("variance", variance, VARIANCES)
+    options = {"variance": variance} | _resampling(rows, variance, n_resamples, seed)
+    found = call_core(fit_huang_wang, padded_histories(rows), **options)
+    fields = _fields("huang_wang", formula, rows, options, found, ("rate", "hazard"), [])
+    return JointResult(**fields)
+
+
+def _resampling(
+    rows: HistoryRows, variance: str, n_resamples: int, seed: int | None
+) -> dict[str, Any]:
+    check_enough_clusters(rows)
+    if variance not in RESAMPLING:
+        return {}
+    check_count("n_resamples", n_resamples, least=2 * rows.x.shape[1] + 1)
+    return {"n_resamples": n_resamples, "seed": check_seed(seed)}
+
+
+def _fields(
+    model: str,
+    formula: str,
+    rows: HistoryRows,
+    options: dict[str, Any],
+    found: Estimate,
+    kinds: tuple[str, str],
+    remarks: list[str],
+) -> dict[str, Any]:
+    """The fields of the recurrence model's result, with the terminal model's among them."""
+    recurrences, deaths = _halves(found)
+    if found.converged:
+        remarks = [*remarks, *small_sample_remarks(rows)]
+    first = result_fields(recurrences, rows, diagnose(rows, found), remarks)
+    # The recurrence model has warned of any failed draws.
+    second = result_fields(deaths._replace(draws=deaths.draws[:0]), rows.deaths())
+    second["draws"] = first["draws"].copy()
+    second["draws"][:] = np.where(found.converged, deaths.draws, np.nan)
+    if found.converged:
+        second["notes"] = tuple(
+            note for note in small_sample_remarks(rows.deaths()) if note not in remarks
+        )
+    shared = {"model": model, "formula": formula, "options": options}
+    (title, ratio), (terminal_title, terminal_ratio) = (_LABELS[kind] for kind in kinds)
+    terminal = Result(
+        **shared, **second, _title=f"Terminal event: {terminal_title}", _ratio=terminal_ratio
+    )
+    counts = {"n_rows": rows.n_intervals, "n_events": len(rows.recurrence_time)}
+    labels = {"_title": f"Recurrent events: {title}", "_ratio": ratio}
+    return shared | first | counts | labels | {"terminal": terminal}
+
+
+def _halves(found: Estimate) -> Iterator[Estimate]:
+    p = len(found.coef) // 2
+    for part in slice(p), slice(p, None):
+        yield found._replace(
+            coef=found.coef[part],
+            cov=found.cov[part, part],
+            influence=found.influence[:, part],
+            draws=found.draws[:, part],
+            details={},
+        )

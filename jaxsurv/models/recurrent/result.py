@@ -1,0 +1,130 @@
+"""Using a joint fit: both models' tables, the mean number of recurrences, and the checks."""
+
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike, NDArray
+
+from jaxsurv.core.inference import check_choice, check_count
+from jaxsurv.core.recurrent.checks import ScoreCheck, check_recurrences, check_terminal
+from jaxsurv.core.recurrent.exits import Models
+from jaxsurv.core.recurrent.mean import ASSUMPTIONS, mean_count
+from jaxsurv.data.columns import as_frame
+from jaxsurv.data.histories import HistoryRows
+from jaxsurv.data.messages import count
+from jaxsurv.errors import DataWarning
+from jaxsurv.models.check import MOST_NULL_PATHS, Check, path_frame
+from jaxsurv.models.fitting import warn
+from jaxsurv.models.grids import time_grid
+from jaxsurv.models.randomness import check_seed, key_of
+from jaxsurv.models.recurrent.arrays import padded_histories
+from jaxsurv.models.report import Report
+from jaxsurv.models.result import Result
+from jaxsurv.numerics.padding import pad
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class JointResult(Result):
+    """A fit of recurrences, with that of the terminal event.
+
+    Attributes
+    ----------
+    terminal : Result
+        The model of the terminal event.
+    """
+
+    terminal: Result
+
+    @property
+    def joint_cov(self) -> pd.DataFrame:
+        """The covariance of all coefficients, under "recurrences" and "terminal"."""
+        parts = {"recurrences": self, "terminal": self.terminal}
+        if not self.draws.empty:
+            return pd.concat({name: part.draws for name, part in parts.items()}, axis=1).cov()
+        influence = pd.concat({name: part._influence for name, part in parts.items()}, axis=1)
+        return influence.T @ influence
+
+    def summary(self) -> Report:
+        """The tables of both models."""
+        terminal = self.terminal
+        heading = [terminal._title, count(terminal.n_events, "event")]
+        return super().summary().then(Report(heading, terminal._shown(), terminal.notes))
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class RecurrentResult(JointResult):
+    """A fit of `recurrent_aft`. In both models a positive coefficient means later events.
+
+    Attributes
+    ----------
+    artificial_censoring : float
+        The share of the recurrences that were set aside to make subjects comparable. For the two
+        pair kernels it is the mean over pairs.
+    """
+
+    artificial_censoring: float
+    _rows: HistoryRows
+
+    def time_ratios(self, level: float = 0.95, *, kind: str = "wald") -> pd.DataFrame:
+        """exp(coef), the factor by which one unit of a term delays recurrences, with its limits."""
+        if self.options["event_model"] != "aft":
+            raise ValueError("under event_model='shift' a coefficient is a time, not a log ratio")
+        return self._ratios(level, kind)
+
+    def predict_mean(
+        self, newdata: pd.DataFrame, times: ArrayLike | None = None, *, assume: str = "frailty"
+    ) -> pd.DataFrame:
+        """The mean number of recurrences by each of `times`, had nobody died.
+
+        It has a row for each new row and a column for each time, and is NaN, with a warning,
+        beyond all follow-up. Unlike the coefficients, it cannot be found without an assumption on
+        what the dead would have had. "frailty" takes a subject's level of risk, whatever its law,
+        for the only link between its recurrences and its exit. "independence" takes there to be
+        none, and so gives the mean among survivors.
+        """
+        check_choice("assume", assume, ASSUMPTIONS)
+        rows, newdata = self._rows, as_frame(newdata)
+        grid = time_grid(times, rows.recurrence_time)
+        exit = self._residuals(rows.time, rows.x)
+        events = self._residuals(rows.recurrence_time, rows.x[rows.recurrence_subject])
+        order, rounding = np.argsort(events), 1e-10 * np.ptp(exit)
+        events = events[order]
+        mean = mean_count(events, rows.recurrence_subject[order], exit + rounding, assume)
+        points = self._residuals(grid[None, :], rows.design.matrix(newdata)[:, None, :])
+        mean = np.append(0.0, mean)[np.searchsorted(events, points + rounding, side="right")]
+        if (beyond := points > exit.max() + rounding).any():
+            message = f"{beyond.sum():,} of the predictions lie beyond the end of follow-up"
+            warn(DataWarning(f"{message}, so are NaN."))
+        mean = np.where(beyond, np.nan, mean)
+        return pd.DataFrame(mean, newdata.index, pd.Index(grid, name="time"))
+
+    def check(self, *, n_resamples: int = 1000, seed: int | None = 0) -> Check:
+        """Test the models "terminal" and "recurrences", by the supremum of their scores' paths."""
+        check_count("n_resamples", n_resamples, least=1, most=MOST_NULL_PATHS)
+        histories, eta = padded_histories(self._rows), self.terminal._usable_coef()
+        coef, p = np.append(self.coef, eta), len(eta)
+        influence = pad(np.hstack([self._influence, self.terminal._influence]), len(histories.x))
+        models = Models(self.options["event_model"], self.options["terminal_model"])
+        with jax.enable_x64(True):
+            draws = key_of(check_seed(seed)), n_resamples
+            first = check_terminal(histories, models.terminal, eta, influence[:, p:], *draws)
+            second = check_recurrences(histories, models, coef, influence, *draws)
+            return as_check({"terminal": first, "recurrences": second})
+
+    def _residuals(self, time: NDArray, x: NDArray) -> NDArray[np.float64]:
+        effect = ((x - self._rows.x.mean(axis=0)) * self._usable_coef()).sum(axis=-1)
+        with np.errstate(divide="ignore"):
+            return (np.log(time) if self.options["event_model"] == "aft" else time) - effect
+
+
+def as_check(tests: dict[str, ScoreCheck]) -> Check:
+    """The core's tests, by name."""
+    found = {name: jax.device_get(test) for name, test in tests.items()}
+    return Check(
+        statistic=pd.Series({n: float(t.statistic) for n, t in found.items()}, name="statistic"),
+        p=pd.Series({name: float(test.p_value) for name, test in found.items()}, name="p"),
+        _paths={name: path_frame("residual", *test[:3]) for name, test in found.items()},
+        _title="Cumulative scores",
+    )

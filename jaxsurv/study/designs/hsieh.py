@@ -1,0 +1,135 @@
+"""Recurrent events and a dependent death, as simulated by Hsieh, Ding and Wang."""
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax, random
+from jax.scipy.special import ndtr, ndtri
+from pydantic import Field
+
+from jaxsurv.core import Histories
+from jaxsurv.numerics.padding import pad
+from jaxsurv.study.parts import RaggedDesign
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Visits:
+    """A row for each recurrence, and one for each subject's exit after them."""
+
+    subject: Array
+    time: Array
+    recurs: Array
+    dies: Array
+    x: Array
+    terminal_model: str = field(metadata={"static": True})  # the one to fit
+
+    def histories(self) -> Histories:
+        """In NumPy, padded to a few sizes, since each takes seconds to compile."""
+        recurs = np.asarray(self.recurs)
+        size = max(512, 2 ** int(recurs.sum() - 1).bit_length())
+        times, subjects = (pad(np.asarray(a)[recurs], size) for a in (self.time, self.subject))
+        exits = self.time[~recurs], self.dies[~recurs] * 1.0, self.x[~recurs]
+        return Histories(*exits, times, subjects)  # type: ignore[arg-type]
+
+
+class Hsieh(RaggedDesign):
+    r"""Recurrences at :math:`e^{\beta Z} S_k`, or in case 4 at :math:`\beta Z + S_k`.
+
+    :math:`S_k` adds up k gaps. With E a subject's unit exponential and ν its exponential frailty:
+
+    ====  ==================================  ===================================  ============
+    case  gap                                 death                                true for it
+    ====  ==================================  ===================================  ============
+    1     exponential at rate 5ν              exp(ηZ) E / ν                        "aft", "po"
+    2     Weibull, survival exp(−10ν(t/2)⁴)   exp(ηZ) 2 (E / ν)^¼                  "aft", "po"
+    3     exponential at rate 10              (exp(E exp(ηZ)) − 1)^⅛               "ph"
+    4     exponential at rate 10              exp(ηZ) E                            "aft", "ph"
+    ====  ==================================  ===================================  ============
+
+    In cases 3 and 4 a Clayton copula with Kendall's τ = 0.5 joins each gap to E. Censoring is
+    uniform up to `a`. `z` is "bernoulli", "uniform" on (0, 2), or "normal" cut at 2 standard
+    deviations, about 0 or in case 4 about 2. `terminal` names the model that estimators should fit.
+
+    References
+    ----------
+    Hsieh, Ding and Wang (2011), Biometrics, section 5.
+    """
+
+    case: Literal[1, 2, 3, 4]
+    z: Literal["bernoulli", "uniform", "normal"]
+    eta: float = Field(ge=-3, le=3)
+    beta: float = Field(ge=0, le=3)
+    a: float = Field(20, gt=0, le=1000)
+    n: int = Field(100, ge=10, le=100_000)
+    terminal: Literal["aft", "shift", "ph", "po"] = "aft"
+
+    def truth(self) -> dict[str, float]:
+        """The effect on recurrences. That on death depends on the model fitted."""
+        return {"beta": self.beta}
+
+    def capacity(self) -> int:
+        """Case 4 has by far the most recurrences."""
+        return self.n * (64 if self.case == 4 else 24)
+
+    def simulate_rows(self, key: Array, capacity: int) -> tuple[Visits, Array]:
+        """Walk through the gaps one at a time, moving to the next subject at each exit."""
+        uniform = random.uniform(key, (4 * self.n + capacity,), minval=2.0**-53)
+        u, end, frailty, level = uniform[: 4 * self.n].reshape(4, self.n)
+        z, frailty, level = self._covariate(u), -jnp.log(frailty), -jnp.log(level)
+        death = self._death(jnp.exp(self.eta * z), level, frailty)
+        exit = jnp.minimum(death, self.a * end)
+
+        def next_gap(state: tuple, noise: Array) -> tuple[tuple, tuple]:
+            subject, elapsed = state
+            i = jnp.minimum(subject, self.n - 1)
+            elapsed += self._gap(noise, level[i], frailty[i])
+            effect = self.beta * z[i]
+            time = effect + elapsed if self.case == 4 else jnp.exp(effect) * elapsed
+            recurs = time < exit[i]
+            state = jnp.where(recurs, subject, subject + 1), jnp.where(recurs, elapsed, 0)
+            return state, (subject, jnp.minimum(time, exit[i]), recurs)
+
+        noise = -jnp.log(uniform[4 * self.n :])
+        _, (subject, time, recurs) = lax.scan(next_gap, (jnp.int32(0), 0.0), noise)
+        i = jnp.minimum(subject, self.n - 1)
+        dies = ~recurs & (death == exit)[i]
+        rows = Visits(subject, time, recurs, dies, z[i, None], self.terminal)
+        return rows, (subject < self.n).sum()
+
+    def describe(self, data: Visits) -> dict[str, float]:
+        """The recurrences per subject, and the share who die."""
+        return {"recurrences": data.recurs.sum() / self.n, "deaths": data.dies.sum() / self.n}
+
+    def _covariate(self, u: Array) -> Array:
+        if self.z == "normal":
+            return ndtri(ndtr(-2.0) + u * (1 - 2 * ndtr(-2.0))) + (2 if self.case == 4 else 0)
+        return 2 * u if self.z == "uniform" else (u < 0.5) * 1.0
+
+    def _death(self, ratio: Array, level: Array, frailty: Array) -> Array:
+        if self.case == 3:
+            return jnp.expm1(level * ratio) ** 0.125
+        return ratio * {1: level / frailty, 2: 2 * (level / frailty) ** 0.25, 4: level}[self.case]
+
+    def _gap(self, noise: Array, level: Array, frailty: Array) -> Array:
+        if self.case > 2:
+            return jnp.log1p(jnp.exp(2 * level) * jnp.expm1(2 * noise / 3)) / 20
+        return noise / (5 * frailty) if self.case == 1 else 2 * (noise / (10 * frailty)) ** 0.25
+
+
+def histories_of(data: Visits | Histories) -> tuple[Histories, str | None]:
+    """The data of this design or of a user's, and the terminal model that they ask for, if any."""
+    if isinstance(data, Visits):
+        return data.histories(), data.terminal_model
+    if not isinstance(data, Histories):
+        raise ValueError(
+            "this estimator needs a design whose data are a jaxsurv.core.Histories, "
+            f"not {type(data).__name__}"
+        )
+    return data, None
+
+
+PART = Hsieh
