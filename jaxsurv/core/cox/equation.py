@@ -42,6 +42,16 @@ class Steps(NamedTuple):
         """(g,) The increments of the cumulative hazard, for a `risk` of 1."""
         return self.count / self.total
 
+    @property
+    def log_totals(self) -> Array:
+        """The sum of the log denominators."""
+        return self.count @ (jnp.log(self.total) + self.level)
+
+    @property
+    def expected(self) -> Array:
+        """(m,) Each row's cumulative hazard."""
+        return self.exposure(self.hazard[:, None])[:, 0]
+
     def exposure(self, increment: Array) -> Array:
         """(g, k) to (m, k): each row's risk, times the sum over the steps that it takes part in."""
         total = self.sets.while_at_risk(increment)
@@ -49,13 +59,32 @@ class Steps(NamedTuple):
             total -= self.event[:, None] * self.sets.at_stop(self.gone[:, None] * increment)
         return self.risk[:, None] * total
 
+    def own_mean(self, value: Array) -> Array:
+        """(g, k) to (m, k): the mean over the steps at which each row stops; 0 without any."""
+        count = self.sets.at_stop(self.count)
+        total = self.sets.at_stop(self.count[:, None] * value)
+        return total / jnp.where(count > 0, count, 1)[:, None]
 
-class Residuals(NamedTuple):
-    """What each of the `m` rows adds to the fit, for a weight of 1."""
+    def schoenfeld_residuals(self, x: Array) -> Array:
+        """(m, p) For an event, its covariates less the mean of those at risk."""
+        return self.event[:, None] * (x - self.own_mean(self.mean))
 
-    expected: Array  # (m,) its cumulative hazard
-    schoenfeld: Array  # (m, p) for an event, its covariates less the mean of those at risk
-    score: Array  # (m, p)
+    def score_residuals(self, x: Array) -> Array:
+        """(m, p) The derivatives of the score in the weights."""
+        expected = self.expected[:, None] * x - self.exposure(self.hazard[:, None] * self.mean)
+        return self.schoenfeld_residuals(x) - expected
+
+    def information(self, x: Array, weight: Array) -> tuple[Array, Array]:
+        """The covariance of x in the risk sets, summed over events; likewise its second moment."""
+        moment = ((weight * self.expected)[:, None] * x).T @ x
+        return moment - (self.count[:, None] * self.mean).T @ self.mean, moment
+
+    def is_precise(self, weight: Array) -> Array:
+        """Whether the totals kept their digits when rows that start later were subtracted."""
+        if self.sets.start is None:
+            return jnp.array(True)
+        before = self.sets._replace(start=None).at_risk(weight * self.risk)
+        return ((self.count == 0) | (before * rounding(before) < self.total)).all()
 
 
 @dataclass(frozen=True)
@@ -77,16 +106,15 @@ class CoxEquation:
     ties: str = "efron"
 
     def __call__(self, coef: Array, data: CoxData, weight: Array) -> Score:
-        steps = self.steps(coef, data, weight)
-        rows = residuals(steps, data.x)
-        loss = steps.count @ (jnp.log(steps.total) + steps.level)
-        loss -= (weight * data.event) @ data.x @ coef
-        slope, moment = information(steps, data.x, weight * rows.expected)
+        steps, x = self.steps(coef, data, weight), data.x
+        slope, moment = steps.information(x, weight)
         margin = lax.stop_gradient(slope - rounding(slope) * moment)
-        resolved = jnp.isfinite(lax.linalg.cholesky(margin)).all()
-        influence = -weight[:, None] * rows.score
+        trusted = jnp.isfinite(lax.linalg.cholesky(margin)).all() & steps.is_precise(weight)
         return Score(
-            loss, -weight @ rows.schoenfeld, jnp.where(resolved, slope, jnp.nan), influence
+            loss=steps.log_totals - (weight * data.event) @ x @ coef,
+            value=(weight * (steps.expected - data.event)) @ x,
+            slope=jnp.where(trusted, slope, jnp.nan),
+            influence=-weight[:, None] * steps.score_residuals(x),
         )
 
     def steps(self, coef: Array, data: CoxData, weight: Array) -> Steps:
@@ -115,22 +143,6 @@ class CoxEquation:
         return data.sets.cumulate(steps.hazard)[data.sets.last] * jnp.exp(-steps.level)
 
 
-def residuals(steps: Steps, x: Array) -> Residuals:
-    """The score residuals, which are the score's derivatives in the weights, and their parts."""
-    moments = jnp.column_stack([jnp.ones_like(steps.total), steps.mean])
-    exposure = steps.exposure(steps.hazard[:, None] * moments)
-    own = steps.sets.at_stop(steps.count[:, None] * moments)
-    mean = own[:, 1:] / jnp.where(own[:, :1] > 0, own[:, :1], 1)
-    schoenfeld = steps.event[:, None] * (x - mean)
-    return Residuals(exposure[:, 0], schoenfeld, schoenfeld - exposure[:, :1] * x + exposure[:, 1:])
-
-
-def information(steps: Steps, x: Array, expected: Array) -> tuple[Array, Array]:
-    """The covariance of x in the risk sets, summed over events; and its second moment likewise."""
-    moment = (expected[:, None] * x).T @ x
-    return moment - (steps.count[:, None] * steps.mean).T @ steps.mean, moment
-
-
 def rounding(like: Array) -> float:
-    """The share of the second moment below which the information cannot be trusted."""
+    """The share of its terms below which a difference has too few digits to be trusted."""
     return float(jnp.finfo(like.dtype).eps) ** (2 / 3)

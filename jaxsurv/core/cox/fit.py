@@ -1,0 +1,136 @@
+"""The public fit of the Cox model."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike, DTypeLike
+
+from jaxsurv.core.aft.standardise import whiten
+from jaxsurv.core.cox.equation import TIES, CoxData, CoxEquation
+from jaxsurv.core.equation import Problem
+from jaxsurv.core.inference import Estimate, check_choice, check_variance, conclude
+from jaxsurv.core.precision import working_dtype
+from jaxsurv.core.resample import RESAMPLING, Progress, SolveAgain, resample
+from jaxsurv.core.root import Root, linearise
+from jaxsurv.core.sample import Sample, complete
+from jaxsurv.numerics.compiling import quick_jit
+from jaxsurv.numerics.implicit import differentiable_if, implicit_root, without_derivatives
+from jaxsurv.numerics.risk_sets import RiskSets, risk_sets
+from jaxsurv.numerics.solvers import Local, Newton
+
+VARIANCES = ("model", "sandwich", *RESAMPLING)
+# The tolerance is on whitened coefficients, and the solver's closing step squares it.
+SOLVER = Newton(tolerance=1e-6, max_steps=50)
+
+
+def fit_cox(
+    time: ArrayLike,
+    event: ArrayLike,
+    x: ArrayLike,
+    *,
+    start: ArrayLike | None = None,
+    stratum: ArrayLike | None = None,
+    weight: ArrayLike | None = None,
+    cluster: ArrayLike | None = None,
+    ties: str = "efron",
+    variance: str = "sandwich",
+    n_resamples: int = 200,
+    key: Array | None = None,
+    chunk_size: int | None = None,
+    progress: Progress | None = None,
+    dtype: DTypeLike | None = None,
+) -> Estimate:
+    """Fit the Cox model to arrays: `jaxsurv.cox` without the data frame.
+
+    It works under ``jit`` and ``vmap``, and has derivatives in the covariates and the weights.
+    An infinite estimate or invalid input gives ``converged = False``.
+
+    Parameters
+    ----------
+    time, event, x, weight, cluster
+        As in `Sample`, but only the order of the times matters. Only equal times are tied.
+    start : (m,) array, optional
+        A row is at risk after its start.
+    stratum : (m,) integer array, optional
+        Numbers from 0 to at most ``m - 1``.
+    ties, variance, n_resamples
+        As in `jaxsurv.cox`.
+    key, chunk_size, progress, dtype
+        As in `estimate`.
+
+    Returns
+    -------
+    Estimate
+        Its `details` hold the partial ``log_likelihood``.
+
+    Examples
+    --------
+    >>> with jax.enable_x64(True):
+    ...     time, x = jnp.array([1.0, 2.0, 3.0, 4.0]), jnp.array([[1.0], [0.0], [1.0], [0.0]])
+    ...     print(fit_cox(time, jnp.ones(4), x).coef.round(3))
+    [0.941]
+    """
+    dtype = working_dtype(dtype)
+    check_choice("ties", ties, TIES)
+    check_variance(variance, VARIANCES, n_resamples, key, chunk_size)
+    sample = Sample._make([time, event, x, weight, cluster])
+    sets = risk_sets(time, start, stratum)
+    problem, root, basis, model_cov, maximum = _solve(sample, sets, CoxEquation(ties), dtype)
+    draws = None
+    if variance in RESAMPLING and key is not None:
+        refit = SolveAgain(SOLVER)
+        draws = resample(problem, root, refit, variance, n_resamples, key, chunk_size, progress)
+    found = conclude(root, draws, basis)._replace(details={"log_likelihood": maximum})
+    return found._replace(cov=model_cov) if variance == "model" else found
+
+
+def pose(
+    sample: Sample, sets: RiskSets, equation: CoxEquation, dtype: DTypeLike
+) -> tuple[Problem, Array]:
+    """The problem in whitened covariates, and the basis that turns its root into the caller's."""
+    time, event, x, weight, cluster = complete(sample, dtype)
+    assert weight is not None
+    assert cluster is not None
+    # Traced code cannot raise, so a time that is undefined or before its start spoils the result.
+    invalid = jnp.isnan(time)
+    if sets.start is not None:
+        invalid |= ~(sets.time[sets.start] < sets.time[sets.stop])
+    weight = jnp.where(invalid & (weight != 0), jnp.nan, weight)
+    if sets.stratum is not None:
+        x = centre_strata(x, weight, sets.stratum[sets.stop])
+    x, axes = whiten(x, weight)
+    return Problem(equation, CoxData(sets, event, x), weight, cluster), axes.basis
+
+
+def centre_strata(x: Array, weight: Array, stratum: Array) -> Array:
+    """Subtract each stratum's mean, which its own baseline absorbs."""
+    total = jax.ops.segment_sum(weight, stratum, len(x))
+    mean = jax.ops.segment_sum(weight[:, None] * x, stratum, len(x))
+    return x - lax.stop_gradient(mean / jnp.where(total > 0, total, 1)[:, None])[stratum]
+
+
+def search(problem: Problem) -> Root:
+    """Solve from 0. The residuals cost more than all the rest, so they wait for the root."""
+    start = jnp.zeros_like(problem.data.x[0])
+
+    def evaluate(coef: Array) -> Local:
+        score = problem.score(coef)
+        return Local(score.loss, score.value, score.slope, jnp.ones_like(coef))
+
+    found = without_derivatives(lambda: SOLVER.solve(evaluate, start))
+    coef = implicit_root(lambda coef: problem.score(coef).value, found.x)
+    return Root(coef, found.converged, found.steps, linearise(problem, coef).extra)
+
+
+@partial(quick_jit, static_argnums=(2, 3))
+def _solve(
+    sample: Sample, sets: RiskSets, equation: CoxEquation, dtype: DTypeLike
+) -> tuple[Problem, Root, Array, Array, Array]:
+    problem, basis = pose(sample, sets, equation, dtype)
+    root = search(problem)
+    model_cov = differentiable_if(root.converged, basis @ root.sandwich.bread @ basis.T)
+    loss: Any = problem.score(root.coef).loss
+    return problem, root, basis, model_cov, -loss
