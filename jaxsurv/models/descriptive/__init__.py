@@ -1,0 +1,1 @@
+"""Curves and tests by group, without a regression. They need NumPy alone, so never compile."""

@@ -1,0 +1,189 @@
+"""Points with intervals, a row for each: coefficients, tests and the figures of a study."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Protocol
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv.plot import canvas
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MARKERS = "osD^vP"
+# The axis's label, and the value that a perfect method would give.
+_STATISTICS = {
+    "bias": ("Bias", 0.0),
+    "relative_bias": ("Relative bias", 0.0),
+    "cp": ("Coverage of 95% limits", 0.95),
+    "sd": ("Standard deviation", None),
+    "ase": ("Mean standard error", None),
+    "mean": ("Mean", None),
+}
+
+
+class Fit(Protocol):
+    @property
+    def model(self) -> str: ...
+    def to_frame(self, level: float = 0.95) -> pd.DataFrame: ...
+
+
+class Test(Protocol):
+    @property
+    def p(self) -> float: ...
+    def to_frame(self) -> pd.DataFrame: ...
+
+
+class Study(Protocol):
+    def summary(self) -> pd.DataFrame: ...
+
+
+def forest(
+    fits: Fit | Sequence[Fit] | Mapping[str, Fit],
+    ax: "Axes | None" = None,
+    *,
+    level: float = 0.95,
+    ratios: bool = False,
+) -> "Axes":
+    """The coefficients and limits of one fit, or of several: in a list, or in a dict by name.
+
+    With `ratios` it shows exp(coef) on a log scale: hazard ratios of a Cox model, or time ratios
+    of an AFT model.
+    """
+    named = _named(fits)
+    tables = [fit.to_frame(level)[["coef", "lower", "upper"]] for _, fit in named]
+    terms = pd.Index(np.concatenate([table.index for table in tables])).unique()
+    if ratios:
+        kinds = {getattr(fit, "_ratio", "") for _, fit in named}
+        if len(kinds) > 1 or "" in kinds:
+            raise ValueError("ratios need fits whose exp(coef) is one kind of ratio")
+        tables = [table.apply(np.exp) for table in tables]
+    ax, entries = canvas.axes(ax, 1.2 + len(terms) * (0.2 + 0.15 * len(named))), []
+    for number, ((name, _), table) in enumerate(zip(named, tables, strict=True)):
+        y = terms.get_indexer(table.index) + _offset(number, len(named))
+        point = _points(ax, y, *table.to_numpy().T, number)
+        entries.append((point, name if table["coef"].notna().any() else f"{name} (not converged)"))
+    ax.axvline(int(ratios), **canvas.GUIDE)
+    if ratios:
+        _log_axis(ax)
+    ax.set_xlabel(
+        f"{kinds.pop().capitalize() if ratios else 'Coefficient'} ({100 * level:g}% limits)"
+    )
+    canvas.rows(ax, list(terms))
+    if len(named) > 1 or isinstance(fits, Mapping) or tables[0]["coef"].isna().all():
+        canvas.legend(ax, entries, **canvas.beside())
+    return ax
+
+
+def logrank(test: Test, ax: "Axes | None" = None) -> "Axes":
+    """Each group's observed events, beside those expected if all hazards were equal."""
+    table = test.to_frame()
+    ax, y = canvas.axes(ax, 1.4 + 0.5 * len(table)), np.arange(len(table))
+    entries = [
+        (ax.barh(y + shift, table[name], height=0.36, color=colour), name)
+        for name, shift, colour in [("observed", -0.19, "C0"), ("expected", 0.19, "0.75")]
+    ]
+    canvas.rows(ax, list(table.index))
+    ax.set(xlabel="Events", ylabel=canvas.text(tuple(table.index.names)), title=f"p = {test.p:.2g}")
+    canvas.legend(ax, entries, **canvas.beside())
+    return ax
+
+
+def study(
+    results: Study | pd.DataFrame,
+    statistic: str = "bias",
+    ax: "Axes | None" = None,
+    *,
+    parameter: str | None = None,
+    methods: Sequence[str] | str | None = None,
+) -> "Axes":
+    """One statistic in every cell, within 2 Monte Carlo errors, beside its published value.
+
+    Parameters
+    ----------
+    results : study.Results, or the frame of its summary.csv
+    statistic : str
+        Such as "bias", "cp" (the coverage), "relative_bias", "sd" or "ase". A published mean or
+        relative bias is shown as a bias too.
+    parameter : str, optional
+        By default, the first that has the statistic.
+    methods : list of str, optional
+        By default, all that have it.
+    """
+    table = results if isinstance(results, pd.DataFrame) else results.summary()
+    table = table.fillna({"parameter": ""}).set_index(["cell", "method", "parameter"])
+    chosen = _choose(table, "statistic", statistic, table["statistic"]).copy()
+    if statistic == "bias":
+        chosen["published"] = chosen["published"].fillna(_implied_bias(table))
+    chosen = chosen.reset_index()
+    parameter = chosen["parameter"].iloc[0] if parameter is None else parameter
+    chosen = _choose(chosen, "parameter", parameter, chosen["parameter"])
+    methods = [methods] if isinstance(methods, str) else methods or list(chosen["method"].unique())
+    parts = [_choose(chosen, "method", method, chosen["method"]) for method in methods]
+
+    cells, entries = pd.Index(chosen["cell"].unique()), []
+    ax = canvas.axes(ax, 1.4 + len(cells) * (0.2 + 0.11 * len(methods)), width=8)
+    for number, (method, part) in enumerate(zip(methods, parts, strict=True)):
+        y = cells.get_indexer(pd.Index(part["cell"])) + _offset(number, len(methods))
+        value, margin = part["value"], 2 * part["mc_se"]
+        entries.append((_points(ax, y, value, value - margin, value + margin, number), method))
+        published = ax.plot(part["published"], y, "x", color="0.1", markersize=4.5, zorder=3)[0]
+    if any(part["published"].notna().any() for part in parts):
+        entries.append((published, "published"))
+    for row in range(1, len(cells), 2):
+        ax.axhspan(row - 0.5, row + 0.5, color="0.95", zorder=-1)
+    label, ideal = _STATISTICS.get(statistic, (statistic, None))
+    if ideal is not None:
+        ax.axvline(ideal, **canvas.GUIDE)
+    label += f", {parameter}" if parameter else ""
+    ax.set_xlabel(f"{canvas.text(label)} (± 2 Monte Carlo errors)")
+    canvas.rows(ax, list(cells))
+    canvas.legend(ax, entries, **canvas.beside())
+    return ax
+
+
+def _named(fits: Any) -> list[tuple[Any, Fit]]:
+    several = fits.values() if isinstance(fits, Mapping) else fits
+    listed = [fits] if hasattr(fits, "to_frame") else list(several)
+    if not listed or not all(hasattr(fit, "conf_int") for fit in listed):
+        raise ValueError("pass a fitted regression, a list of them, or a dict of them by name")
+    if isinstance(fits, Mapping):
+        return list(fits.items())
+    return [
+        (f"({k}) {fit.model}" if listed[1:] else fit.model, fit) for k, fit in enumerate(listed, 1)
+    ]
+
+
+def _offset(number: int, total: int) -> float:
+    return (number - (total - 1) / 2) * 0.8 / (total + 1)
+
+
+def _points(ax: "Axes", y: Any, value: Any, lower: Any, upper: Any, number: int) -> Any:
+    ax.hlines(y, lower, upper, color=f"C{number}", linewidth=1.4)
+    return ax.plot(value, y, _MARKERS[number % len(_MARKERS)], color=f"C{number}", markersize=5)[0]
+
+
+def _log_axis(ax: "Axes") -> None:
+    """A log scale with plain numbers, such as 0.5, 1 and 2."""
+    ax.set_xscale("log")
+    decades = np.ptp(np.log10(ax.get_xlim()))
+    if decades < 3:
+        ax.xaxis.get_major_locator().set_params(subs=(1, 2, 5) if decades > 0.7 else "all")  # type: ignore[call-arg]
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.tick_params(axis="x", which="minor", labelbottom=False)
+
+
+def _choose(table: pd.DataFrame, what: str, name: str, column: pd.Series) -> pd.DataFrame:
+    if not (column == name).any():
+        known = ", ".join(map(repr, column.unique()))
+        raise ValueError(f"the study has no {what} {name!r} to draw; it has {known}")
+    return table[column == name]
+
+
+def _implied_bias(table: pd.DataFrame) -> pd.Series:
+    def of(statistic: str, column: str) -> pd.Series:
+        return table.loc[table["statistic"] == statistic, column]
+
+    truth = of("mean", "value") - of("bias", "value")
+    return (of("mean", "published") - truth).combine_first(of("relative_bias", "published") * truth)
