@@ -62,9 +62,10 @@ def risk_sets(stop: Any, start: Any = None, stratum: Any = None) -> RiskSets:
     """
     on_device = any(isinstance(array, Array) for array in (stop, start, stratum))
     xp: Any = jnp if on_device else np
-    rows, time = len(stop), stop
+    rows, time = len(stop), xp.asarray(stop)
+    stratum = None if stratum is None else xp.asarray(stratum)
     if start is not None:
-        time = xp.concatenate([stop, start])
+        time = xp.concatenate([time, xp.asarray(start)])
         stratum = None if stratum is None else xp.tile(stratum, 2)
     order = xp.argsort(time) if stratum is None else xp.lexsort((time, stratum))
     time = time[order]

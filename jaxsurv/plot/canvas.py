@@ -63,7 +63,7 @@ def rows(ax: "Axes", names: Sequence[Any]) -> None:
 
 def by_group(table: pd.DataFrame) -> Iterator[tuple[tuple, pd.DataFrame]]:
     """Split a table whose index is the time, or groups and then the time."""
-    levels = list(range(table.index.nlevels - 1))
+    levels: list[Any] = list(range(table.index.nlevels - 1))
     if not levels:
         yield (), table
         return

@@ -62,7 +62,7 @@ def forest(
     ax, entries = canvas.axes(ax, 1.2 + len(terms) * (0.2 + 0.15 * len(named))), []
     for number, ((name, _), table) in enumerate(zip(named, tables, strict=True)):
         y = terms.get_indexer(table.index) + _offset(number, len(named))
-        point = _points(ax, y, *table.to_numpy().T, number)
+        point = _points(ax, y, table["coef"], table["lower"], table["upper"], number)
         entries.append((point, name if table["coef"].notna().any() else f"{name} (not converged)"))
     ax.axvline(int(ratios), **canvas.GUIDE)
     if ratios:
@@ -127,7 +127,8 @@ def study(
     for number, (method, part) in enumerate(zip(methods, parts, strict=True)):
         y = cells.get_indexer(pd.Index(part["cell"])) + _offset(number, len(methods))
         value, margin = part["value"], 2 * part["mc_se"]
-        entries.append((_points(ax, y, value, value - margin, value + margin, number), method))
+        upper = np.minimum(value + margin, 1 if statistic == "cp" else np.inf)
+        entries.append((_points(ax, y, value, value - margin, upper, number), method))
         published = ax.plot(part["published"], y, "x", color="0.1", markersize=4.5, zorder=3)[0]
     if any(part["published"].notna().any() for part in parts):
         entries.append((published, "published"))

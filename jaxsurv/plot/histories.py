@@ -26,7 +26,7 @@ def events(
         The group of each interval. They are drawn in the order in which they first come.
     """
     subject, ids = pd.factorize(intervals.index)
-    group, names = (0 * subject, []) if groups is None else groups.factorize()
+    group, names = (0 * subject, pd.Index([])) if groups is None else groups.factorize()
     rows = intervals[["start", "stop", "event", "terminal"]].assign(group=group).set_axis(subject)
     ends = rows.groupby(level=0)[["group", "stop"]].max()
     order = np.lexsort((-ends["stop"], ends["group"]))

@@ -107,7 +107,7 @@ def baseline(
     for number, (name, steps) in enumerate(canvas.by_group(table)):
         steps = steps.sort_index()
         if "monotone" in steps:
-            style = canvas.line_style(number) | {"linewidth": 0.8, "linestyle": ":"}
+            style: dict[str, Any] = canvas.line_style(number) | {"linewidth": 0.8, "linestyle": ":"}
             ax.step(steps.index, steps["monotone"], where="post", **style)
         entries.append((_step(ax, steps, "cumulative_hazard", 0.0, number, bands), name))
     _finish(ax, "Baseline cumulative hazard", entries, table.index.names[:-1])
@@ -152,7 +152,7 @@ def _step(
 
 def _finish(ax: "Axes", label: str, entries: list[tuple[Any, Any]], names: Any) -> None:
     ax.set(xlabel="Time", ylabel=label, xlim=(0, None))
-    ax.set_ylim((0, 1.02) if label == _SURVIVAL else (min(ax.dataLim.y0, 0), None))
+    ax.set_ylim(min(ax.dataLim.y0, 0), 1.02 if label == _SURVIVAL else None)
     if len(names) and len(entries) <= MOST_LINES:
         title = tuple(name for name in names if name is not None)
         canvas.legend(ax, entries, title, **(canvas.beside() if len(entries) > 6 else {}))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsurv.core.equation import Score
+from jaxsurv.core.equation import Problem, Score
 from jaxsurv.numerics.risk_sets import RiskSets
 
 TIES = ("efron", "breslow")
@@ -32,7 +32,7 @@ class Steps(NamedTuple):
     event: Array  # (m,)
     risk: Array  # (m,) exp(x @ coef + offset - level)
     level: Array  # the largest exponent, taken out so that nothing overflows
-    count: Array  # (g,) the weight of the step's events; 0 at a place without a step
+    mass: Array  # (g,) the weight of the step's events; 0 at a place without a step
     gone: Array | None  # (g,) the share of the tied events that have left
     total: Array  # (g,) the weighted risk of the rows that remain; 1 without a step
     mean: Array  # (g, p) their mean covariates
@@ -40,17 +40,25 @@ class Steps(NamedTuple):
     @property
     def hazard(self) -> Array:
         """(g,) The increments of the cumulative hazard, for a `risk` of 1."""
-        return self.count / self.total
+        return self.mass / self.total
 
     @property
     def log_totals(self) -> Array:
         """The sum of the log denominators."""
-        return self.count @ (jnp.log(self.total) + self.level)
+        return self.mass @ (jnp.log(self.total) + self.level)
 
     @property
     def expected(self) -> Array:
         """(m,) Each row's cumulative hazard."""
         return self.exposure(self.hazard[:, None])[:, 0]
+
+    @property
+    def own_hazard(self) -> Array:
+        """(m,) What a unit of each row's weight adds to the hazard, by its event."""
+        own = self.own_mean(1 / self.total[:, None])[:, 0]
+        if self.gone is not None:
+            own += self.risk * self.sets.at_stop(self.gone * self.hazard / self.total)
+        return self.event * own
 
     def exposure(self, increment: Array) -> Array:
         """(g, k) to (m, k): each row's risk, times the sum over the steps that it takes part in."""
@@ -61,9 +69,9 @@ class Steps(NamedTuple):
 
     def own_mean(self, value: Array) -> Array:
         """(g, k) to (m, k): the mean over the steps at which each row stops; 0 without any."""
-        count = self.sets.at_stop(self.count)
-        total = self.sets.at_stop(self.count[:, None] * value)
-        return total / jnp.where(count > 0, count, 1)[:, None]
+        mass = self.sets.at_stop(self.mass)
+        total = self.sets.at_stop(self.mass[:, None] * value)
+        return total / jnp.where(mass > 0, mass, 1)[:, None]
 
     def schoenfeld_residuals(self, x: Array) -> Array:
         """(m, p) For an event, its covariates less the mean of those at risk."""
@@ -77,14 +85,14 @@ class Steps(NamedTuple):
     def information(self, x: Array, weight: Array) -> tuple[Array, Array]:
         """The covariance of x in the risk sets, summed over events; likewise its second moment."""
         moment = ((weight * self.expected)[:, None] * x).T @ x
-        return moment - (self.count[:, None] * self.mean).T @ self.mean, moment
+        return moment - (self.mass[:, None] * self.mean).T @ self.mean, moment
 
     def is_precise(self, weight: Array) -> Array:
         """Whether the totals kept their digits when rows that start later were subtracted."""
         if self.sets.start is None:
             return jnp.array(True)
         before = self.sets._replace(start=None).at_risk(weight * self.risk)
-        return ((self.count == 0) | (before * rounding(before) < self.total)).all()
+        return ((self.mass == 0) | (before * rounding(before) < self.total)).all()
 
 
 @dataclass(frozen=True)
@@ -129,18 +137,24 @@ class CoxEquation:
 
         number = sets.last - jnp.arange(len(sets.last))
         if self.ties == "breslow":
-            count, gone = jnp.where(number == 0, tied_weight, 0), None
+            mass, gone = jnp.where(number == 0, tied_weight, 0), None
         else:
             tied = jnp.maximum(sets.stopping(jnp.where(weight * event > 0, 1, 0 * risk)), 1)
-            count, gone = jnp.where(number < tied, tied_weight / tied, 0), number / tied
+            mass, gone = jnp.where(number < tied, tied_weight / tied, 0), number / tied
             sums -= gone[:, None] * sets.stopping(event[:, None] * addend)
-        total = jnp.where(count > 0, sums[:, 0], 1)
-        return Steps(sets, event, risk, level, count, gone, total, sums[:, 1:] / total[:, None])
+        total = jnp.where(mass > 0, sums[:, 0], 1)
+        return Steps(sets, event, risk, level, mass, gone, total, sums[:, 1:] / total[:, None])
 
     def cumulative_hazard(self, coef: Array, data: CoxData, weight: Array) -> Array:
         """(g,) The baseline at ``data.sets.time``, for x = 0. Index it by ``data.sets.stop``."""
         steps = self.steps(coef, data, weight)
         return data.sets.cumulate(steps.hazard)[data.sets.last] * jnp.exp(-steps.level)
+
+
+def steps_of(problem: Problem, coef: Array) -> Steps:
+    """The `Steps` of a problem whose equation is Cox's."""
+    assert isinstance(problem.equation, CoxEquation)
+    return problem.equation.steps(coef, problem.data, problem.weight)
 
 
 def rounding(like: Array) -> float:

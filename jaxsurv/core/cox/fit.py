@@ -1,7 +1,6 @@
 """The public fit of the Cox model."""
 
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -55,7 +54,7 @@ def fit_cox(
     start : (m,) array, optional
         A row is at risk after its start.
     stratum : (m,) integer array, optional
-        Numbers from 0 to at most ``m - 1``.
+        Rows are compared only with those of their own stratum.
     ties, variance, n_resamples
         As in `jaxsurv.cox`.
     key, chunk_size, progress, dtype
@@ -97,7 +96,7 @@ def pose(
     # Traced code cannot raise, so a time that is undefined or before its start spoils the result.
     invalid = jnp.isnan(time)
     if sets.start is not None:
-        invalid |= ~(sets.time[sets.start] < sets.time[sets.stop])
+        invalid |= sets.start >= sets.stop
     weight = jnp.where(invalid & (weight != 0), jnp.nan, weight)
     if sets.stratum is not None:
         x = centre_strata(x, weight, sets.stratum[sets.stop])
@@ -125,6 +124,11 @@ def search(problem: Problem) -> Root:
     return Root(coef, found.converged, found.steps, linearise(problem, coef).extra)
 
 
+def log_likelihood(problem: Problem, coef: Array) -> Array:
+    """The log partial likelihood."""
+    return -jnp.asarray(problem.score(coef).loss)
+
+
 @partial(quick_jit, static_argnums=(2, 3))
 def _solve(
     sample: Sample, sets: RiskSets, equation: CoxEquation, dtype: DTypeLike
@@ -132,5 +136,4 @@ def _solve(
     problem, basis = pose(sample, sets, equation, dtype)
     root = search(problem)
     model_cov = differentiable_if(root.converged, basis @ root.sandwich.bread @ basis.T)
-    loss: Any = problem.score(root.coef).loss
-    return problem, root, basis, model_cov, -loss
+    return problem, root, basis, model_cov, log_likelihood(problem, root.coef)

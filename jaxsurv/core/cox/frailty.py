@@ -11,6 +11,7 @@ matrix of clusters by clusters is ever formed.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import jax
@@ -18,8 +19,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.sparse.linalg import cg
 
-from jaxsurv.core.cox.equation import CoxEquation, Steps
-from jaxsurv.core.cox.fit import SOLVER, pose, search
+from jaxsurv.core.cox.equation import CoxEquation, Steps, steps_of
+from jaxsurv.core.cox.fit import SOLVER, log_likelihood, pose, search
 from jaxsurv.core.equation import Problem
 from jaxsurv.core.inference import Estimate
 from jaxsurv.core.sample import Sample
@@ -41,7 +42,7 @@ def fit_frailty(sample: Sample, sets: RiskSets, equation: CoxEquation) -> Estima
     """
     problem, basis = pose(sample, sets, equation, jnp.float64)
     plain = search(problem)
-    steps = equation.steps(plain.coef, problem.data, problem.weight)
+    steps = steps_of(problem, plain.coef)
     events = problem.by_cluster(problem.weight * steps.event)
     expected = problem.by_cluster(problem.weight * steps.expected)
     # Twice the likelihood's slope at θ = 0, over its expected curvature.
@@ -51,7 +52,7 @@ def fit_frailty(sample: Sample, sets: RiskSets, equation: CoxEquation) -> Estima
     log_variance = jnp.where(varies, jnp.log(jnp.minimum(moment, 1)), jnp.nan)
     found = SOLVER.solve(partial(_profile, problem), jnp.append(plain.coef, log_variance))
     bread = jnp.where(varies, inverse(found.local.slope[:-1, :-1]), plain.sandwich.bread)
-    without = -problem.score(plain.coef).loss
+    without = log_likelihood(problem, plain.coef)
     return Estimate(
         coef=basis @ jnp.where(varies, found.x[:-1], plain.coef),
         cov=basis @ bread @ basis.T,
@@ -62,17 +63,16 @@ def fit_frailty(sample: Sample, sets: RiskSets, equation: CoxEquation) -> Estima
         details={
             "frailty_variance": jnp.where(varies, jnp.exp(found.x[-1]), 0),
             "log_frailty": jnp.where(varies, found.local.extra, 0),
-            "log_likelihood": jnp.where(varies, -found.local.loss, without),
+            "log_likelihood": jnp.where(varies, -jnp.asarray(found.local.loss), without),
             "log_likelihood_without_frailty": without,
         },
     )
 
 
 def _steps(problem: Problem, parameters: Array, u: Array) -> Steps:
-    assert isinstance(problem.equation, CoxEquation)
     offset = problem.data.x @ parameters[:-1] + u[problem.cluster]
     data = problem.data._replace(x=problem.data.x[:, :0], offset=offset)
-    return problem.equation.steps(parameters[:0], data, problem.weight)
+    return steps_of(replace(problem, data=data), parameters[:0])
 
 
 def _loss(problem: Problem, parameters: Array, u: Array) -> Array:

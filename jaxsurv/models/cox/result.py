@@ -1,26 +1,33 @@
 """Using a fitted Cox model: hazard ratios, the baseline, predictions and residuals."""
 
 from dataclasses import dataclass
-from functools import cached_property, partial
-from typing import Any
+from functools import cached_property
 
 import jax
 import numpy as np
 import pandas as pd
 from jax import Array
 from numpy.typing import ArrayLike, NDArray
-from scipy.special import xlogy
+from scipy.special import ndtri, xlogy
 
-from jaxsurv.core.cox.equation import CoxData, CoxEquation
-from jaxsurv.core.inference import check_choice
+from jaxsurv.core.cox.check import score_paths
+from jaxsurv.core.cox.equation import CoxEquation, Steps, steps_of
+from jaxsurv.core.equation import Problem
+from jaxsurv.core.inference import check_choice, check_count
 from jaxsurv.data.columns import as_frame
 from jaxsurv.data.risk_rows import RiskRows
-from jaxsurv.data.ties import TOLERANCE
 from jaxsurv.errors import DataWarning
+from jaxsurv.models.check import MOST_NULL_PATHS, Check, path_frame
 from jaxsurv.models.cox.arrays import Arrays, centres
+from jaxsurv.models.cox.baseline import Baseline
 from jaxsurv.models.fitting import call_core, warn
 from jaxsurv.models.grids import time_grid
+from jaxsurv.models.randomness import check_seed, key_of
 from jaxsurv.models.result import Result
+from jaxsurv.numerics.padding import pad
+
+_PERIODS = 200  # the most times at which `check` looks at its paths
+_LARGEST_EXPONENT = 600
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -51,29 +58,40 @@ class CoxResult(Result):
             raise ValueError("a fit with a frailty has no influence terms: see its frailties")
         return super().influence()
 
-    def baseline(self, times: ArrayLike | None = None, *, centered: bool = False) -> pd.DataFrame:
+    def baseline(
+        self, times: ArrayLike | None = None, level: float = 0.95, *, centered: bool = False
+    ) -> pd.DataFrame:
         """The cumulative hazard where all terms are 0 or, if `centered`, at their means.
 
-        It has a row for each of `times`, by default those of the events, in each stratum. After
-        a stratum's follow-up it is NaN. With a frailty, it is that of a frailty of 1.
+        It has a row for each of `times`, by default those of the events, in each stratum. The
+        columns are cumulative_hazard, se, lower and upper, robust unless the fit's variance is
+        "model". With a frailty there is only the first, for a frailty of 1. After a stratum's
+        follow-up all is NaN, with a warning.
         """
-        rows, hazards = self._rows, self._hazards
-        if times is None:
-            stratum, time = hazards.index.get_level_values(0), hazards.index.get_level_values(1)
-        else:
-            grid, n = time_grid(times, rows.time), len(self._ends)
-            stratum, time = pd.Index(np.arange(n).repeat(len(grid))), pd.Index(np.tile(grid, n))
-        shift = (centered * rows.x.mean(axis=0) - centres(rows)) @ self._usable_coef()
-        if np.abs(shift).max() > 600:
+        self.conf_int(level)  # checks the level
+        rows, steps = self._rows, self._baseline
+        stratum, time = steps.stratum, steps.time
+        if times is not None:
+            grid, n = time_grid(times, rows.time), len(steps.ends)
+            stratum, time = np.arange(n).repeat(len(grid)), np.tile(grid, n)
+        x = centered * rows.x.mean(axis=0) - centres(rows)
+        if np.abs(shift := x @ self._usable_coef()).max() > _LARGEST_EXPONENT:
             raise ValueError(
                 "the hazard is too large or small to hold so far from the data: pass "
                 "centered=True, or use predict_survival"
             )
-        hazard = self._hazard_at(stratum.to_numpy(), time.to_numpy()) * np.exp(shift)[stratum]
-        index = time.rename("time")
+        hazard = _warn_if_unknown(steps.read(steps.hazard, stratum, time)) * np.exp(shift)[stratum]
+        table = {"cumulative_hazard": hazard}
+        if self.frailties is None:
+            influence = None if self.options["variance"] == "model" else self._influence.to_numpy()
+            spread = steps.read(steps.log_se(x, self.cov.to_numpy(), influence), stratum, time)
+            with np.errstate(over="ignore"):
+                factor = np.exp(ndtri((1 + level) / 2) * spread)
+            table |= {"se": hazard * spread, "lower": hazard / factor, "upper": hazard * factor}
+        index = pd.Index(time, name="time")
         if rows.stratum_ids is not None:
             index = pd.MultiIndex.from_arrays([rows.stratum_ids[stratum], index])
-        return pd.DataFrame({"cumulative_hazard": hazard}, index)
+        return pd.DataFrame(table, index)
 
     def predict_survival(
         self, newdata: pd.DataFrame, times: ArrayLike | None = None
@@ -81,19 +99,20 @@ class CoxResult(Result):
         """The chance to outlast each of `times`: a row for each new row, a column for each time.
 
         Covariates are held fixed. By default the times are up to 100 of the fit's event times.
-        After the follow-up of a row's stratum the chance is NaN, with a warning. With a frailty
-        it is for a new cluster: the mean over the frailty's distribution.
+        After the follow-up of a row's stratum the chance is NaN, with a warning if the time was
+        asked for. With a frailty it is for a new cluster: the mean over the frailty's values.
         """
-        rows, newdata = self._rows, as_frame(newdata)
+        rows, steps, newdata = self._rows, self._baseline, as_frame(newdata)
         grid, stratum = time_grid(times, rows.time[rows.event]), rows.strata_of(newdata)
         shift = (rows.design.matrix(newdata) - centres(rows)[stratum]) @ self._usable_coef()
+        used, own = np.unique(stratum, return_inverse=True)
+        hazard = steps.read(steps.hazard, used[:, None], grid)[own]
+        if times is not None:
+            _warn_if_unknown(hazard)
         with np.errstate(divide="ignore", over="ignore"):
-            hazard = np.exp(np.log(self._hazard_at(stratum[:, None], grid)) + shift[:, None])
+            hazard = np.exp(np.log(hazard) + shift[:, None])
         if variance := self.frailty_variance:
             hazard = np.log1p(variance * hazard) / variance
-        if (unknown := np.isnan(hazard).sum()) and times is not None:
-            message = f"{unknown:,} of the predictions lie beyond the end of follow-up, so are NaN."
-            warn(DataWarning(message))
         return pd.DataFrame(np.exp(-hazard), newdata.index, pd.Index(grid, name="time"))
 
     def residuals(self, kind: str = "martingale") -> pd.Series | pd.DataFrame:
@@ -105,7 +124,7 @@ class CoxResult(Result):
         """
         check_choice("kind", kind, ["martingale", "cox-snell", "deviance", "score", "schoenfeld"])
         rows = self._rows
-        values = self._call(_residuals)
+        values = call_core(_residuals, self._problem(), self._usable_coef())
         if kind in ("score", "schoenfeld"):
             table = pd.DataFrame(values[kind][: self.n_rows], rows.index, self.coef.index)
             return table if kind == "score" else table[rows.event]
@@ -116,53 +135,63 @@ class CoxResult(Result):
             residual = np.sign(residual) * np.sqrt(np.maximum(squared, 0))
         return pd.Series(residual, rows.index, name=kind)
 
-    def _call(self, function: Any) -> Any:
-        """Evaluate a function of the equation, the coefficients, the data and the weights."""
-        coef, arrays = self._usable_coef(), Arrays.of(self._rows)
-        offset = None
+    def check(self, *, n_resamples: int = 1000, seed: int | None = 0) -> Check:
+        """Test that each term's hazard ratio is constant, by its Schoenfeld residuals over time."""
+        check_count("n_resamples", n_resamples, least=1, most=MOST_NULL_PATHS)
+        if self.frailties is not None:
+            raise ValueError("a fit with a frailty has no check: check the fit without one")
+        rows, problem, coef = self._rows, self._problem(), self._usable_coef()
+        times = np.unique(rows.time[rows.event])
+        grid = np.quantile(times, np.linspace(0, 1, _PERIODS), method="lower")
+        size = len(problem.weight)
+        period, influence = np.searchsorted(grid, rows.time), self._influence.to_numpy()
+        with jax.enable_x64(True):
+            arrays = pad(influence, size), pad(period, size), key_of(check_seed(seed))
+            found = score_paths(problem, coef, *arrays, n_periods=_PERIODS, n_paths=n_resamples)
+            observed, null = map(np.array, found)
+        statistic, rivals = np.abs(observed).max(axis=0), np.abs(null).max(axis=1)
+        p = (1 + (rivals >= statistic).sum(axis=0)) / (1 + n_resamples)
+        # The path ends at 0, so it is 0 throughout if only one time says anything of a term.
+        testable = rivals.max(axis=0) > 1e-8 * rows.x.std(axis=0) * rows.weight.max()
+        return Check(
+            statistic=pd.Series(statistic, self.coef.index, name="statistic"),
+            p=pd.Series(np.where(testable, p, np.nan), self.coef.index, name="p"),
+            _paths={
+                term: path_frame("time", grid, observed[:, k], null[:, :, k])
+                for k, term in enumerate(self.coef.index)
+            },
+            _title="Proportional hazards: cumulative Schoenfeld residuals",
+        )
+
+    def _problem(self) -> Problem:
+        arrays, offset = Arrays.of(self._rows), None
         if self.frailties is not None:
             offset = np.log(self.frailties.to_numpy())[self._rows.cluster]
         equation = CoxEquation(self.options["ties"])
-        return call_core(function, equation, coef, arrays.data(offset), arrays.weight)
+        return Problem(equation, arrays.data(offset), arrays.weight, arrays.cluster)
 
     @cached_property
-    def _strata(self) -> NDArray[np.intp]:
-        stratum = self._rows.stratum
-        return np.zeros(self.n_rows, np.intp) if stratum is None else stratum
-
-    @cached_property
-    def _ends(self) -> NDArray[np.float64]:
-        return pd.Series(self._rows.time).groupby(self._strata).max().to_numpy()
-
-    @cached_property
-    def _hazards(self) -> pd.Series:
-        """The cumulative hazard at its stratum's centre, by stratum and event time."""
-        rows = self._rows
-        hazard = pd.Series(self._call(_own_hazard)[: self.n_rows][rows.event])
-        return hazard.groupby([self._strata[rows.event], rows.time[rows.event]]).first()
-
-    def _hazard_at(self, stratum: NDArray[np.intp], time: NDArray[np.float64]) -> NDArray:
-        steps = self._hazards.index
-        own, when = (steps.get_level_values(level).to_numpy() for level in (0, 1))
-        # Complex numbers sort by their real part, then by their imaginary one.
-        reach = np.minimum(time * (1 + TOLERANCE), when.max())
-        step = np.searchsorted(own + 1j * when, stratum + 1j * reach, side="right") - 1
-        hazard = np.where((step >= 0) & (own[step] == stratum), self._hazards.to_numpy()[step], 0)
-        return np.where(time * (1 - TOLERANCE) <= self._ends[stratum], hazard, np.nan)
+    def _baseline(self) -> Baseline:
+        return Baseline(self._rows, *call_core(_steps, self._problem(), self._usable_coef()))
 
 
-@partial(jax.jit, static_argnums=0)
-def _own_hazard(equation: CoxEquation, coef: Array, data: CoxData, weight: Array) -> Array:
-    return equation.cumulative_hazard(coef, data, weight)[data.sets.stop]
+def _warn_if_unknown(values: NDArray) -> NDArray:
+    if unknown := np.isnan(values).sum():
+        warn(DataWarning(f"{unknown:,} of the values lie beyond the end of follow-up, so are NaN."))
+    return values
 
 
-@partial(jax.jit, static_argnums=0)
-def _residuals(
-    equation: CoxEquation, coef: Array, data: CoxData, weight: Array
-) -> dict[str, Array]:
-    steps = equation.steps(coef, data, weight)
+@jax.jit
+def _steps(problem: Problem, coef: Array) -> tuple[Steps, Array]:
+    steps = steps_of(problem, coef)
+    return steps, steps.own_hazard
+
+
+@jax.jit
+def _residuals(problem: Problem, coef: Array) -> dict[str, Array]:
+    steps, x = steps_of(problem, coef), problem.data.x
     return {
         "expected": steps.expected,
-        "score": steps.score_residuals(data.x),
-        "schoenfeld": steps.schoenfeld_residuals(data.x),
+        "score": steps.score_residuals(x),
+        "schoenfeld": steps.schoenfeld_residuals(x),
     }

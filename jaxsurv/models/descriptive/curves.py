@@ -55,6 +55,12 @@ def mean_curve(rows: pd.DataFrame, *, z: float) -> pd.DataFrame:
     return _steps(tally, rows).assign(mean=mean, se=se, lower=mean / factor, upper=mean * factor)
 
 
+def all_fail(steps: pd.DataFrame) -> NDArray:
+    """The times at which all who are at risk fail, so that the curve can change no more."""
+    failed = steps.get("terminal", 0) if "mean" in steps else steps["events"]
+    return ((steps["at_risk"] > 0) & (failed >= steps["at_risk"] * (1 - 1e-12))).to_numpy()
+
+
 def _robust(tally: Tally, integrals: list[Integral]) -> NDArray:
     """The effects sum to 0 over the clusters, so one alone would claim a variance of 0."""
     return tally.robust_variance(integrals) + (0 if np.ptp(tally.cluster) else np.nan)

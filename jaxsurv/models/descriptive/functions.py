@@ -11,9 +11,9 @@ from scipy.special import chdtrc, ndtri
 
 from jaxsurv import plot
 from jaxsurv.core.inference import check_choice
-from jaxsurv.data.messages import count, listing, refuse
+from jaxsurv.data.messages import count, listing
 from jaxsurv.errors import DataError, DataWarning
-from jaxsurv.models.descriptive.curves import LIMITS, mean_curve, survival_curve
+from jaxsurv.models.descriptive.curves import LIMITS, all_fail, mean_curve, survival_curve
 from jaxsurv.models.descriptive.logrank import compare_groups
 from jaxsurv.models.descriptive.result import Curves, LogrankTest
 from jaxsurv.models.descriptive.spells import Spells, gap_spells, history_spells, time_spells
@@ -62,16 +62,7 @@ def kaplan_meier(
     {'male': 22.0, 'female': 130.0}
     """
     check_choice("limits", limits, LIMITS)
-    spells = time_spells(formula, data, cluster=cluster, weights=weights, id=id)
-    if id is not None and cluster in (None, id):
-        last = spells.rows.groupby("cluster")["stop"].transform("max")
-        refuse(
-            (spells.rows["event"] & (spells.rows["stop"] < last)).to_numpy(),
-            spells.cluster_ids[spells.rows["cluster"].to_numpy()],
-            "Follow-up goes on after an event, but a survival curve is of one event",
-            "For recurrent events, use mean_function or gap_survival.",
-            "subject",
-        )
+    spells = time_spells(formula, data, cluster=cluster, weights=weights, id=id, one_event=True)
     robust = cluster is not None or weights is not None
     curve = partial(survival_curve, robust=robust, limits=limits)
     options = {"variance": "robust" if robust else "greenwood", "limits": limits, "level": level}
@@ -258,10 +249,10 @@ def _curves(
     level = options["level"]
     if not isinstance(level, Real) or not 0 < float(level) < 1:
         raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}")
-    z, unused = ndtri((1 + level) / 2), [] if spells.rows["terminal"].any() else ["terminal"]
+    z, unused = ndtri((1 + float(level)) / 2), [] if spells.rows["terminal"].any() else ["terminal"]
     steps = [curve(rows, z=z).drop(columns=unused) for _, rows in spells.rows.groupby("group")]
     concerns = []
-    if any(early := list(map(_ends_early, steps))):
+    if any(early := [all_fail(own)[:-1].any() for own in steps]):
         concerns.append(
             f"In {listing(spells.groups[early])}, everyone at risk fails before others have "
             "entered, so later data are not used. Start the curves later: leave out the rows "
@@ -280,12 +271,6 @@ def _curves(
         _steps=tuple(steps),
         **_sizes(spells, *concerns),
     )
-
-
-def _ends_early(steps: pd.DataFrame) -> bool:
-    failed = steps.get("terminal", 0) if "mean" in steps else steps["events"]
-    emptied = (steps["at_risk"] > 0) & (failed >= steps["at_risk"] * (1 - 1e-12))
-    return bool(emptied.iloc[:-1].any())
 
 
 def _counts(spells: Spells) -> pd.DataFrame:

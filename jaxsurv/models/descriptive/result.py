@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from jaxsurv import plot
 from jaxsurv.data.messages import count
 from jaxsurv.data.ties import TOLERANCE
+from jaxsurv.models.descriptive.curves import all_fail
 from jaxsurv.models.grids import check_vector
 from jaxsurv.models.report import Report, Reportable
 
@@ -54,7 +55,7 @@ class Curves(Description):
 
         The columns are at_risk, events, censored, terminal if there are terminal events, survival
         or mean, se, lower and upper. Counts are weighted, and those of events and censoring are
-        since the row before. After a group's follow-up a curve is NaN, unless it has reached 0.
+        since the row before. After a group's follow-up a curve is NaN, unless all have failed.
         """
         if times is None:
             parts = [steps[steps.filter(_COUNTS).any(axis=1)] for steps in self._steps]
@@ -128,7 +129,7 @@ def _at(steps: pd.DataFrame, grid: np.ndarray) -> pd.DataFrame:
     table = pd.DataFrame(
         np.vstack([origin, steps])[reached], pd.Index(grid, name="time"), steps.columns
     )
-    if "survival" not in steps or steps["survival"].iloc[-1] > 0:
+    if not all_fail(steps).any():
         table[ahead == len(steps)] = np.nan
     table["at_risk"] = np.append(steps["at_risk"], 0)[ahead]
     for name in steps.filter(_COUNTS):

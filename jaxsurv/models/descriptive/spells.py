@@ -45,6 +45,7 @@ def time_spells(
     weights: str | None,
     id: str | None,
     strata: str | None = None,
+    one_event: bool = False,
 ) -> Spells:
     """The rows of ``Surv(time, event)`` or ``Surv(start, stop, event)``, as they stand."""
     data = columns.as_frame(data)
@@ -60,9 +61,17 @@ def time_spells(
     spells = _spells(parsed, data, selection, Response(stop, event, start), cluster or id)
     if strata is not None:
         spells = spells.assign(stratum=columns.number_ids(selection.of(data[strata]))[0])
-    return (
-        spells if id is None else _with_ends(spells, columns.number_ids(selection.of(data[id]))[0])
+    if id is None:
+        return spells
+    subject, ids = columns.number_ids(selection.of(data[id]))
+    refuse(
+        one_event & event & (stop < pd.Series(stop).groupby(subject).transform("max").to_numpy()),
+        ids[subject],
+        "Follow-up goes on after an event, but a survival curve is of one event",
+        "For recurrent events, use mean_function or gap_survival.",
+        "subject",
     )
+    return _with_ends(spells, subject)
 
 
 def history_spells(
@@ -73,7 +82,7 @@ def history_spells(
     parsed, selection, response, intervals = _histories(formula, data, id, weights, terminal)
     order, stop = intervals.order, response.time[intervals.order]
     if parsed.kind == "Gap":
-        stop = pd.Series(stop).groupby(intervals.subject).cumsum().to_numpy()
+        stop = pd.Series(stop).groupby(intervals.subject).cumsum().to_numpy(np.float64)
     start = np.where(intervals.first, 0, np.roll(stop, 1))
     if response.start is not None:
         start = np.where(intervals.delayed, response.start[order], start)

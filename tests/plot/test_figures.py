@@ -1,0 +1,143 @@
+"""What each figure holds. Text is read back from SVG, where mathematics would be in pieces."""
+
+import io
+import subprocess
+import sys
+from pathlib import Path
+from types import SimpleNamespace
+from xml.etree import ElementTree
+
+import matplotlib as mpl
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib import pyplot
+from matplotlib.figure import Figure
+from numpy.testing import assert_allclose
+
+import jaxsurv as js
+from jaxsurv.models.check import path_frame
+
+ODD = ["<b>", "50%_x", "$a$", "_x", "=1+1", r"$\nonsense$"]
+KIDNEY = js.datasets.load("kidney").assign(**{"$g$": np.resize(ODD, 76)})
+LYU = Path(__file__).parents[2] / "experiments" / "reproductions" / "lyu_table1.csv"
+
+
+@pytest.fixture(autouse=True)
+def off_screen():
+    mpl.use("agg")
+    yield
+    pyplot.close("all")
+
+
+def words(ax):
+    file = io.BytesIO()
+    with mpl.rc_context({"svg.fonttype": "none"}):
+        ax.figure.savefig(file, format="svg")
+    return [node.text for node in ElementTree.fromstring(file.getvalue()).iterfind(".//{*}text")]
+
+
+@pytest.fixture(scope="module")
+def fit():
+    data = KIDNEY.assign(**{"$a$": KIDNEY["age"], "_x": KIDNEY["id"]})
+    return js.cox("Surv(time, event) ~ `$a$` + _x", data)
+
+
+def test_importing_the_figures_does_not_import_matplotlib():
+    code = "import sys, jaxsurv.plot; sys.exit('matplotlib' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+def test_curves_have_their_steps_bands_and_numbers_at_risk():
+    curves, own = js.kaplan_meier("Surv(time, event) ~ sex", KIDNEY), Figure().subplots()
+    assert curves.plot(own, times=[0, 8, 100]) is own
+    male = curves.to_frame().loc["male"]
+    assert_allclose(own.lines[0].get_xydata(), [[0, 1], *male["survival"].reset_index().to_numpy()])
+    band = own.collections[0].get_paths()[0]
+    assert band.contains_points([(99, 0.07), (99, 0.47), (99, 0.05), (99, 0.48)]).tolist() == [
+        1,
+        1,
+        0,
+        0,
+    ]
+    table = ["At risk", "male", "20", "17", "3", "female", "56", "52", "24"]
+    assert [text.get_text() for text in own.texts] == table
+    bare = curves.plot(bands=False, at_risk=False)
+    assert not bare.texts
+    assert not bare.collections
+
+
+def test_odd_names_stay_text(fit):
+    formula = "Surv(time, event) ~ `$g$`"
+    rows = KIDNEY[:6].assign(id=ODD)
+    table = pd.DataFrame([[1.0, 0.5]] * 6, ODD, [1.0, 2.0])
+    baseline = table.stack().rename_axis(["$g$", "time"]).to_frame("cumulative_hazard")
+    study = pd.DataFrame({"cell": ODD, "method": ODD, "parameter": "$b$", "statistic": "cp"})
+    for ax, times in [
+        (js.kaplan_meier(formula, KIDNEY).plot(), 2),
+        (js.logrank_test(formula, KIDNEY).plot(), 1),
+        (js.plot_events(formula, rows, id="id"), 2),
+        (js.plot.predicted(table), 1),
+        (js.plot.baseline(baseline), 1),
+        (js.plot.forest(dict.fromkeys(ODD, fit)), 1),
+        (js.plot.study(study.assign(value=0.9, mc_se=0.01, published=0.9), "cp"), 2),
+    ]:
+        shown = words(ax)
+        assert min(map(shown.count, ODD)) == times
+
+
+def test_a_forest_lines_terms_up_across_fits(fit):
+    other = js.cox("Surv(time, event) ~ age + _x", KIDNEY.assign(_x=KIDNEY["id"] % 3))
+    ax = js.plot.forest([fit, other], ratios=True, level=0.9)
+    assert {"$a$", "_x", "age", "Hazard ratio (90% limits)"} <= set(words(ax))
+    assert_allclose(ax.lines[1].get_xdata(), np.exp(other.coef))
+    assert np.round(ax.lines[1].get_ydata()).tolist() == [2, 1]
+    limits = np.array(ax.collections[0].get_segments())[:, :, 0]
+    assert_allclose(limits, fit.hazard_ratios(0.9)[["lower", "upper"]])
+    assert_allclose(fit.plot().lines[0].get_xdata(), fit.coef)
+    with pytest.raises(ValueError, match="one kind of ratio"):
+        js.plot.forest(
+            [fit, SimpleNamespace(model="", to_frame=fit.to_frame, conf_int=0)], ratios=True
+        )
+
+
+def test_a_baseline_and_predictions_are_drawn_as_they_are(fit):
+    ax = js.plot.baseline(fit)
+    assert_allclose(ax.lines[0].get_ydata()[1:], fit.baseline()["cumulative_hazard"])
+    survival = fit.predict_survival(pd.DataFrame({"$a$": [20, 60], "_x": 1}))
+    ax = js.plot.predicted(survival)
+    assert_allclose([line.get_ydata() for line in ax.lines], survival)
+    assert ax.get_ylabel() == "Survival probability"
+    assert js.plot.predicted(-np.log(survival)).get_ylabel() == "Mean number of events"
+
+
+def test_a_check_shows_its_worst_test_over_the_null_paths():
+    p = pd.Series({"a": 0.5, "$b$": 0.01, "c": np.nan})
+    paths = {
+        n: path_frame(n, np.arange(2), np.array([k, 0]), np.ones((99, 2)))
+        for k, n in enumerate(p.index)
+    }
+    ax = js.Check(statistic=p, p=p, _paths=paths, _title="").plot()
+    assert "$b$: p = 0.01" in words(ax)
+    assert ax.lines[50].get_ydata().tolist() == [1, 0]
+
+
+def test_event_histories_go_by_group_then_by_length():
+    data = pd.DataFrame(
+        {"id": list("aabc"), "stop": [1, 2, 5, 9], "event": [1, 0, 0, 1], "died": [0, 1, 0, 0]}
+    )
+    ax = js.plot_events("Surv(stop, event) ~ I(id == 'c')", data, id="id", terminal="died")
+    assert [label.get_text() for label in ax.get_yticklabels()] == ["b", "a", "c"]
+    assert [line.get_xydata().tolist() for line in ax.lines[-2:]] == [[[1, 1], [9, 2]], [[2, 1]]]
+
+
+def test_a_study_shows_a_published_relative_bias_as_a_bias():
+    table = pd.read_csv(LYU)
+    ax = js.plot.study(table, parameter="beta2", methods="naive-clustered")
+    own = table.query("method == 'naive-clustered' and parameter == 'beta2'").set_index("statistic")
+    assert_allclose(ax.lines[0].get_xdata(), own.loc["bias", "value"])
+    published = 0.5 * own.loc["relative_bias", "published"]
+    assert published.count() == 7
+    assert_allclose(ax.lines[1].get_xdata(), published, atol=1e-5)
+    with pytest.raises(ValueError, match="no method 'cox'"):
+        js.plot.study(table, methods="cox")
