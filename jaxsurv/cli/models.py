@@ -54,6 +54,8 @@ _STRATA = {"strata": _column("Groups with a baseline of their own.")}
 _WEIGHTS = {"weights": _column("Sampling weights.")}
 _TERMINAL = _column("1 on a subject's last row, if that ends in the terminal event.", required=True)
 _LEVEL = {"level": _number("Of the confidence limits.")}
+_LIMITS = {**_LEVEL, "limits": _choice("log", "log-log")}
+_TIMES = _CLUSTER | _WEIGHTS | _OPTIONAL_ID
 _RESAMPLING = "bootstrap", "multiplier", "perturbation", "score-bootstrap"
 _RANK = {
     **_WEIGHTS,
@@ -103,38 +105,34 @@ MODELS = {
     "additive_hazards": Model(
         "Additive hazards, with or without random effects.",
         {
-            **_CLUSTER,
+            **_TIMES,
             "random": Flag("The terms that have random effects.", metavar="TERMS"),
             "frailty": _choice("gamma", "inverse-gaussian"),
             "frailty_variance": _number("Once for all random effects, or for each.", list[float]),
             "frailty_shape": _number("In place of the variance.", list[float]),
             **_STRATA,
             "tau": _number("The time at which to end follow-up."),
-            **_OPTIONAL_ID,
-            **_WEIGHTS,
             **_variance(_choice("sandwich", *_RESAMPLING)),
         },
     ),
     "cox": Model(
         "Cox's proportional hazards.",
         {
-            **_CLUSTER,
+            **_TIMES,
             **_STRATA,
-            **_WEIGHTS,
-            **_OPTIONAL_ID,
             "ties": _choice("efron", "breslow"),
             "frailty": Flag("gamma, for a random factor on each cluster's hazard."),
             **_variance(Flag(f"model, sandwich, {', '.join(_RESAMPLING)}. By default, by design.")),
         },
     ),
-    "kaplan_meier": Model("Survival curves by group.", _WEIGHTS | _CLUSTER | _OPTIONAL_ID | _LEVEL),
+    "kaplan_meier": Model("Survival curves by group.", _TIMES | _LIMITS),
     "logrank_test": Model(
         "The log-rank test between groups.",
-        {**_STRATA, **_OPTIONAL_ID, "rho": _number("The power of the survival that weights it.")},
+        {**_TIMES, **_STRATA, "rho": _number("The power of the survival that weights it.")},
     ),
     "mean_function": Model(
         "The mean number of events over time, by group.",
         {**_ID, "terminal": _TERMINAL._replace(required=False), **_WEIGHTS, **_LEVEL},
     ),
-    "gap_survival": Model("Survival curves of the gaps between events.", _ID | _WEIGHTS | _LEVEL),
+    "gap_survival": Model("Survival curves of the gaps between events.", _ID | _WEIGHTS | _LIMITS),
 }

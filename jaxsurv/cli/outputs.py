@@ -53,7 +53,10 @@ def _facts(result: Any) -> dict[str, Any]:
     facts = {name: getattr(result, name) for name in names if name != "draws"}
     table = result.to_frame()
     if not hasattr(result, "coef"):
-        return facts | {"table": table.reset_index().to_dict("records")}
+        labels = table.index if table.index.nlevels > 1 else zip(table.index, strict=True)
+        # Apart from the columns, since a group's column may be called "events" too.
+        rows = [dict(zip(table.index.names, row, strict=True)) for row in labels]
+        return facts | {"index": rows, "table": table.to_dict("list")}
     facts["details"] = {name: v for name, v in result.details.items() if np.ndim(v) == 0}
     if hasattr(result, "trend_test"):
         facts["trend_test"] = result.trend_test()._asdict()

@@ -21,8 +21,7 @@ def home(tmp_path_factory):
 @pytest.fixture
 def run(home):
     def run(*arguments, python=(), **environment):
-        inherited = {k: v for k, v in os.environ.items() if not k.startswith("JAX")}
-        environment = inherited | {"HOME": str(home), "XDG_CACHE_HOME": str(home)} | environment
+        environment = os.environ | {"HOME": str(home), "XDG_CACHE_HOME": str(home)} | environment
         command = [sys.executable, *python, "-m", "jaxsurv", *arguments]
         return subprocess.run(command, capture_output=True, text=True, env=environment, cwd=home)
 
@@ -47,19 +46,11 @@ def test_json_holds_the_fit_and_warnings_go_to_standard_error(run):
     assert done.stderr.startswith("Warning: The smoothing matrix is far")
 
 
-def test_a_fit_that_fails_exits_with_1_and_valid_json(run):
-    done = run("fit", "gap-aft", "cgd.csv", GAPS.replace("age", "I(id == 3)"), "--id=id", "--json")
-    fit = json.loads(done.stdout)
-    assert (done.returncode, fit["converged"]) == (1, False)
-    assert set(fit["coef"].values()) == {None}
-
-
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
         (["none.csv", "Surv(stop, event) ~ age"], "Cannot read none.csv"),
         (["cgd.csv", "Surv(stop, event) ~ agee"], "Nearest: 'age'"),
-        (["cgd.csv", "Surv(stop, event) ~ age", "--rank-weight", "wilcoxon"], "'logrank'"),
     ],
 )
 def test_bad_input_exits_with_2_and_one_message(run, arguments, message):
@@ -69,18 +60,17 @@ def test_bad_input_exits_with_2_and_one_message(run, arguments, message):
     assert done.stderr.count("\n") == 1
 
 
-@pytest.mark.parametrize(("command", "model"), [("aft", js.aft), ("gap-aft", js.gap_aft)])
-def test_help_lists_every_option_without_importing_jax(run, command, model):
-    done = run("fit", command, "--help", python=["-X", "importtime"])
+def test_help_imports_neither_jax_nor_pandas(run):
+    done = run("fit", "cox", "--help", python=["-X", "importtime"])
     imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
+    assert "--strata COLUMN" in done.stdout
     assert "typer" in imported
-    assert not imported & {"jax", "pandas"}
-    for option in [*model.__kwdefaults__, "json"]:
-        assert f"--{option.replace('_', '-')} " in done.stdout
+    assert not imported & {"jax", "numpy", "pandas"}
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the cache's place is Linux's")
-def test_the_cache_is_private_and_can_be_turned_off(run, tmp_path):
+def test_the_cache_is_private_and_can_be_turned_off(run, tmp_path, monkeypatch):
+    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR", raising=False)
     arguments, cache = ("fit", "aft", "none.csv", "y"), tmp_path / "jaxsurv" / "compiled"
     run("--no-cache", *arguments, XDG_CACHE_HOME=str(tmp_path))
     assert not cache.exists()

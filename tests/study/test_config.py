@@ -92,7 +92,7 @@ METHOD = 'estimator = "rank-aft"'
         ("0.25, 0.50", "", r"grid\.cp: has no values"),
         ("[100, 1000]", "[100, true]", r"grid\.n: should be a valid integer"),
         ("[100, 1000]", f"{MANY}\na = {MANY}\nb = {MANY}", "cells, and the limit is 1,000"),
-        (METHOD, "", r'methods\."a/b"\.estimator: must be one of \'rank-aft\''),
+        (METHOD, "", r'methods\."a/b"\.estimator: must be one of .*rank-aft'),
         (METHOD, METHOD + "\nvarience = 1", r'methods\."a/b"\.varience: is not a known key'),
         (METHOD, METHOD + '\nvariance = "jack"', r'methods\."a/b": .*variance must be one of'),
         (METHOD, METHOD + "\nn_resamples = 1", r'methods\."a/b"\.n_resamples: should be greater'),

@@ -1,0 +1,107 @@
+import inspect
+import json
+import re
+
+import pytest
+import typer
+from numpy.testing import assert_allclose
+from typer.testing import CliRunner
+
+import jaxsurv as js
+from jaxsurv.cli import models
+from jaxsurv.cli.fit import app
+from tests.models.every import MODELS, histories
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxsurv.DataWarning")
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def invoke(name, *arguments, data=None, formula=None, file="-"):
+    """Run a model of the table, by default on standard input."""
+    model = MODELS[name]
+    text = (model.data() if data is None else data).to_csv(index=False, sep=";", decimal=",")
+    flags = [f"--{option}={value}" for option, value in model.options.items()]
+    command = [model.function.replace("_", "-"), file, formula or model.formula(), *flags]
+    return CliRunner().invoke(app, [*command, *arguments], input=text, catch_exceptions=False)
+
+
+@pytest.mark.parametrize("name", models.MODELS)
+def test_the_flags_are_the_functions_keywords(name):
+    keywords = list(inspect.signature(getattr(js, name)).parameters.values())[2:]
+    command = typer.main.get_command(app).commands[name.replace("_", "-")]
+    flags = {flag.opts[0]: flag for flag in command.params[2:]}
+    for keyword in keywords:
+        flag = flags.pop(f"--{keyword.name.replace('_', '-')}")
+        assert flag.required == (keyword.default is keyword.empty)
+        assert re.findall(r"(\S+) \(default\)", flag.help) in ([], [keyword.default])
+    assert list(flags) == ["--sheet", "--decimal", "--style", "--json", "--plot", "--save"]
+
+
+def test_every_model_has_a_subcommand_and_is_in_the_table_of_the_tests():
+    assert set(models.MODELS) == {model.function for model in MODELS.values()}
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_json_the_saved_file_and_the_plot_are_of_the_functions_result(name, tmp_path):
+    expected = MODELS[name].fit(MODELS[name].data())
+    done = invoke(name, "--json", "--save", "fit.json", "--plot", "fit.svg")
+    found, table = json.loads(done.stdout), expected.to_frame()
+    assert done.exit_code == 0
+    assert js.load("fit.json").summary() == expected.summary()
+    assert "<svg" in (tmp_path / "fit.svg").read_text()
+    if not MODELS[name].is_regression:
+        assert [row["group"] for row in found["index"]] == list(table.index.get_level_values(0))
+        assert found["table"]["events"] == table["events"].tolist()
+        assert found.get("p") == getattr(expected, "p", None)
+        return
+    assert {column: found[column] for column in table} == table.to_dict()
+    if hasattr(expected, "terminal"):
+        assert found["terminal"]["se"] == expected.terminal.se.to_dict()
+    if hasattr(expected, "trend_test"):
+        assert found["trend_test"]["p"] == expected.trend_test().p
+
+
+def test_a_workbook_with_other_spellings_gives_the_same_table():
+    histories().rename(columns=lambda name: f" {name.upper()} ").to_excel("a.xlsx", startrow=2)
+    expected = MODELS["cox"].fit(histories()).table("latex")
+    assert invoke("cox", "--style", "latex", file="a.xlsx").stdout == expected
+
+
+def test_a_flag_given_once_is_one_number():
+    data, options = histories().query("start == 0"), {"random": "dose", "frailty_variance": 1e-9}
+    formula = MODELS["additive_hazards"].formula("group")
+    flags = "--random", "dose", "--frailty-variance", "1e-9", "--json"
+    found = json.loads(invoke("additive_hazards", *flags, formula=formula, data=data).stdout)
+    expected = MODELS["additive_hazards"].fit(data, formula, **options)
+    assert_allclose(list(found["coef"].values()), expected.coef)
+
+
+def test_a_fit_that_fails_exits_with_1_valid_json_and_no_plot(tmp_path):
+    data = histories().assign(event=lambda d: d.event * (d.group == "a"))
+    with pytest.warns(js.ConvergenceWarning):
+        done = invoke("aft", "--json", "--plot", "fit.png", data=data)
+    found = json.loads(done.stdout)
+    assert (done.exit_code, found["converged"]) == (1, False)
+    assert set(found["coef"].values()) == {None}
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["--rank-weight", "wilcoxon"], "'logrank'"),
+        (["--plot", "fit.doc"], r"one of \.png"),
+        (["--save", "absent/fit.json"], "a folder that exists"),
+        (["--save", "./data.csv"], "would replace the data"),
+        (["--json", "--style", "csv"], "not both"),
+        (["--sheet", "one"], "no workbook"),
+    ],
+)
+def test_a_wrong_flag_is_refused(arguments, message):
+    histories().to_csv("data.csv")
+    with pytest.raises(ValueError, match=message):
+        invoke("aft", *arguments, file="data.csv")
