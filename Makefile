@@ -6,8 +6,11 @@ BIN := .venv/bin
 demo: .venv/.package
 	$(BIN)/jaxsurv demo
 
+# All processes of one run share what they compile, in a cache that no other run sees.
 test: .venv/.dev
-	$(BIN)/pytest -n 2 --dist loadfile
+	cache=$$(mktemp -d) && trap 'rm -rf "$$cache"' EXIT && \
+	JAX_COMPILATION_CACHE_DIR="$$cache" JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0 \
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
@@ -16,10 +19,16 @@ lint: .venv/.dev
 	$(BIN)/lint-imports
 
 docs: .venv/.dev
-	$(BIN)/mkdocs build --strict
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
-bench: .venv/.benchmark
-	$(BIN)/python -m experiments.benchmarks
+bench: .venv/bench/.ready
+	.venv/bench/bin/python -m experiments.benchmarks
+
+# An environment of its own, as lifelines would move the tests to an older pandas.
+.venv/bench/.ready: pyproject.toml
+	$(PYTHON) -m venv .venv/bench
+	.venv/bench/bin/python -m pip install --quiet --disable-pip-version-check --editable '.[benchmark]'
+	touch $@
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -1,0 +1,68 @@
+site_name: jaxsurv
+site_description: Semiparametric regression for recurrent and clustered survival times, on JAX
+use_directory_urls: false  # so that the built pages open from a disk
+exclude_docs: "*.py"
+
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.sections]
+
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - tables
+  - toc: { permalink: true, toc_depth: 3 }
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            docstring_options: { warnings: false }
+            extensions: [docs/formulas.py]
+            filters: ["!^_"]
+            heading_level: 3
+            members_order: source
+            show_bases: true
+            show_root_heading: true
+            show_source: false
+            separate_signature: true
+
+nav:
+  - Quick start: index.md
+  - Using jaxsurv:
+      - Which model: choosing.md
+      - Data and files: data.md
+      - Tables and saving: tables.md
+      - Plots: plots.md
+      - Command line: command-line.md
+      - When a fit fails: failures.md
+      - From R and lifelines: other-software.md
+  - Models:
+      - Descriptives: descriptives.md
+      - Accelerated failure time: aft.md
+      - Trend in gap times: gap-trend.md
+      - Dependent censoring: dependent-censoring.md
+      - Additive hazards: additive-hazards.md
+      - Cox: cox.md
+      - Departures from the papers: departures.md
+  - Research:
+      - Studies, GPUs and clusters: studies.md
+      - The JAX core: jax.md
+  - Evidence:
+      - Rank AFT: reproductions/rank-aft.md
+      - Coverage of rank AFT: coverage.md
+      - Trend in gap times: reproductions/gap-trend.md
+      - Dependent censoring: reproductions/dependent-censoring.md
+      - Additive hazards: reproductions/additive-hazards.md
+      - Benchmarks: benchmarks.md
+  - API: api.md
+  - Architecture: architecture.md
