@@ -4,6 +4,7 @@ from jaxsurv.core.additive.fit import additive_loss, fit_additive
 from jaxsurv.core.additive.sample import AdditiveSample
 from jaxsurv.core.aft.fit import fit_aft, fit_gehan
 from jaxsurv.core.aft.gehan import gehan_loss
+from jaxsurv.core.cox.fit import fit_cox
 from jaxsurv.core.inference import Estimate, Fit, estimate
 from jaxsurv.core.recurrent.fit import fit_recurrent_aft
 from jaxsurv.core.recurrent.histories import Histories
@@ -27,6 +28,7 @@ __all__ = [
     "estimate",
     "fit_additive",
     "fit_aft",
+    "fit_cox",
     "fit_gap_trend",
     "fit_gehan",
     "fit_huang_wang",

@@ -12,8 +12,10 @@ _OPTIONS = {"xla_cpu_use_fusion_emitters": False}
 _SMALL = 1024
 
 
-def quick_jit(function: Callable[..., Any], **settings: Any) -> Callable[..., Any]:
-    """``jax.jit``, with those options for small arrays wherever JAX allows them."""
+def quick_jit(
+    function: Callable[..., Any], *, up_to: int = _SMALL, **settings: Any
+) -> Callable[..., Any]:
+    """``jax.jit``, with those options for arrays of `up_to` rows, wherever JAX allows them."""
     plain = jax.jit(function, **settings)
     quick = jax.jit(function, compiler_options=_OPTIONS, **settings)
 
@@ -21,7 +23,7 @@ def quick_jit(function: Callable[..., Any], **settings: Any) -> Callable[..., An
         # Only the outermost jit may have options. Under another, even a constant is traced.
         leaves = jax.tree.leaves((arguments, jax.device_put(False)))
         traced = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
-        small = all(getattr(leaf, "shape", ())[:1] <= (_SMALL,) for leaf in leaves)
+        small = all(getattr(leaf, "shape", ())[:1] <= (up_to,) for leaf in leaves)
         return (quick if small and not traced and _has_options() else plain)(*arguments)
 
     return call

@@ -36,7 +36,7 @@ def for_algorithm(solver: Solver, algorithm: str, rows: int) -> Solver:
     return replace(solver, tolerance=max(solver.tolerance, 2e-3, 10 / rows))
 
 
-@partial(quick_jit, static_argnames=("kind", "equation", "solver", "dtype"))
+@partial(quick_jit, static_argnames=("kind", "equation", "solver", "dtype", "share"))
 def fit_smooth(
     sample: Sample,
     matrix: Any,
@@ -45,8 +45,12 @@ def fit_smooth(
     equation: RankEquation,
     solver: Solver,
     dtype: DTypeLike,
+    share: float = 1.0,
 ) -> SmoothFit:
-    """Solve `equation` under the smoothing `kind`: "adaptive", "identity", "heller" or "matrix"."""
+    """Solve `equation` under the smoothing `kind`: "adaptive", "identity", "heller" or "matrix".
+
+    Adaptive smoothing by pairs takes this `share` of the covariance.
+    """
     log_time, event, user_x, weight, cluster = complete(sample, dtype)
     assert weight is not None
     assert cluster is not None
@@ -63,7 +67,8 @@ def fit_smooth(
         data = RankData(rows, jitter=jnp.where(heavy, ties.jitter(least, weight), 0))
         widen, tolerance = (lambda cov: cov), solver.tolerance
     else:
-        data, widen = RankData(rows, repeats), partial(ties.with_floor, floor=floor, axes=axes)
+        data = RankData(rows, repeats)
+        widen = partial(ties.with_floor, floor=floor, axes=axes, share=share)
         tolerance = min(solver.tolerance, Newton().tolerance)
     problem = Problem(equation, data, weight, cluster)
     n = problem.active_clusters().sum().astype(dtype)

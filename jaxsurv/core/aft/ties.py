@@ -69,7 +69,8 @@ def conditional_variance(matrix: Array, axes: Axes) -> Array:
     return 1 / (axes.inverse * (inverse(matrix) @ axes.inverse)).sum(axis=0)
 
 
-def with_floor(cov: Array, floor: Array, axes: Axes) -> Array:
-    """Add to a whitened covariance what each conditional variance lacks of `floor`."""
+def with_floor(cov: Array, floor: Array, axes: Axes, share: float = 1.0) -> Array:
+    """A `share` of a whitened covariance, plus what each conditional variance lacks of `floor`."""
+    cov = share * cov
     lacking = jnp.maximum(floor - conditional_variance(cov, axes), 0)
     return cov + axes.matrix_to_whitened(jnp.diag(lacking))

@@ -16,7 +16,7 @@ from jaxsurv.core.inference import Estimate, check_choice, check_variance, concl
 from jaxsurv.core.precision import working_dtype
 from jaxsurv.core.recurrent.exits import Models
 from jaxsurv.core.recurrent.histories import Histories, prepare
-from jaxsurv.core.recurrent.kernels import KERNELS
+from jaxsurv.core.recurrent.logrank import Bisection
 from jaxsurv.core.recurrent.recurrences import censored_share
 from jaxsurv.core.recurrent.smooth import InTurn, fit_smooth, split
 from jaxsurv.core.recurrent.terminal import TERMINAL_MODELS, fit_terminal
@@ -28,7 +28,7 @@ ALLOWED = {
     "event_model": ("aft", "shift"),
     "terminal_model": TERMINAL_MODELS,
     "terminal_rank_weight": ("logrank", "gehan"),
-    "kernel": KERNELS,
+    "kernel": ("logrank-gehan", "gehan", "logrank"),
     "method": ("smooth", "exact"),
     "variance": ("sandwich", "perturbation", "bootstrap", "multiplier"),
 }
@@ -85,7 +85,8 @@ def fit_recurrent_aft(
     models, subjects = Models(event_model, terminal_model), jax.jit(prepare)(histories)
     terminal = fit_terminal(subjects, terminal_model, terminal_rank_weight)
     problem, root = fit_smooth(subjects, terminal, models, kernel)
-    refit, details = InTurn(), {"terminal_converged": terminal.root.converged}
+    refit = InTurn(recurrences=Bisection()) if kernel == "logrank" else InTurn()
+    details = {"terminal_converged": terminal.root.converged}
     if method == "exact":
         rho = RHO[terminal_rank_weight]
         refit, root = _fit_exact(problem, root, kernel, rho)
@@ -105,7 +106,8 @@ def _fit_exact(
 
     if isinstance(smooth.coef, jax.core.Tracer):
         raise TypeError("method='exact' calls HiGHS, so it cannot run under jit, vmap or grad")
-    refit = InTurn(recurrences=ExactKernel(kernel))
+    second = Bisection(smooth=False) if kernel == "logrank" else ExactKernel(kernel)
+    refit = InTurn(recurrences=second, on_host=True)
     if problem.data.exits.knots is None:
         refit = replace(refit, terminal=Exact(rho))
     problem, smooth = jax.device_get((problem, smooth))

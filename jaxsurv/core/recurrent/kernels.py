@@ -1,7 +1,7 @@
-r"""The smoothed estimating functions of the recurrence model.
+r"""The two kernels that compare subjects in pairs, smoothed.
 
 Hsieh, Ding and Wang, "Regression analysis for recurrent events data under dependent censoring",
-Biometrics (2011), equations 6 to 10.
+Biometrics (2011), equations 7 to 10.
 """
 
 from dataclasses import dataclass
@@ -12,12 +12,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsurv.core.aft.kernel import with_ones
-from jaxsurv.core.equation import Autodiff, Score
+from jaxsurv.core.equation import Score
 from jaxsurv.core.recurrent.exits import NEVER
-from jaxsurv.core.recurrent.recurrences import Recurrences, by_blocks, common_limits
-from jaxsurv.numerics.normal import cdf_and_pdf
-
-KERNELS = ("logrank-gehan", "gehan", "logrank")
+from jaxsurv.core.recurrent.recurrences import Recurrences, by_blocks
+from jaxsurv.numerics.triweight import triweight
 
 
 class Margins(NamedTuple):
@@ -52,9 +50,9 @@ class PairKernel:
               \max\{\beta^\top (Z_i - Z_j) - t_{ik} + b_{ijk}, 0\} / (\sum w)^2
 
     with :math:`b_{ijk} = \min(A_{jj}, A_{ij})`, and for "gehan" :math:`t_{jk}` in that minimum too.
-    The hinge is smoothed as the Gehan loss is, and stays convex. The step at :math:`A_{ji}` gets
-    the same bandwidth, which gives the equation its slope in η, and cancels the bias that smoothing
-    only one subject's limit would leave.
+    The hinge is smoothed over the standard deviation :math:`\sqrt{d^\top H d}` of the Gehan loss,
+    and stays convex. The step at :math:`A_{ji}` gets the same bandwidth. That gives the equation
+    its slope in η, and cancels the bias that smoothing one subject's limit alone would leave.
     """
 
     kernel: str
@@ -98,46 +96,12 @@ class PairKernel:
         # Equal rows add nothing, and leave only rounding error in `squared`.
         differ = squared > 32 * jnp.finfo(x.dtype).eps * norms
         inverse = jnp.where(differ, lax.rsqrt(jnp.where(differ, squared, 1)), 0)[subject]
+        width = 1 / jnp.where(inverse > 0, inverse, 1)
         gate, offset = margins(data, others, self.kernel)
         height = offset + effect[subject][:, None] - effect[others][None, :]
-        passed = jnp.where(inverse > 0, cdf_and_pdf(gate * inverse)[0], 0)
-        cdf, pdf = cdf_and_pdf(height * inverse)
-        hinge = height * cdf + pdf / jnp.where(inverse > 0, inverse, 1)
-        return passed * cdf, passed * pdf * inverse, passed * hinge
-
-    is_estimable = staticmethod(Recurrences.is_estimable)
-
-
-@dataclass(frozen=True)
-class LogrankKernel:
-    r"""The `Equation` of Ghosh and Lin (2003), with every subject censored at its common limit.
-
-    .. math:: \sum_{i,k} w_i Y_i(\varepsilon_{ik}) \Bigl\{Z_i - \frac{\sum_l w_l Y_l(
-              \varepsilon_{ik}) Z_l}{\sum_l w_l Y_l(\varepsilon_{ik})}\Bigr\} / \sum w
-
-    :math:`Y_i(t)` is :math:`1\{t \le c_i\}`, but fades out over the last bandwidth before
-    :math:`c_i`. That is further censoring, the same for all, so it adds no bias. A kernel that
-    reached past :math:`c_i` would, since some subjects are not observed there.
-    """
-
-    def __call__(self, beta: Array, data: Recurrences, weight: Array) -> Score:
-        return Autodiff(self.value, is_loss=False)(beta, data, weight)
-
-    def value(self, beta: Array, data: Recurrences, weight: Array) -> Array:
-        """The estimating function alone."""
-        x, subject, w = data.rows.x, data.subjects.subject, weight / weight.sum()
-        residual, limit = data.time - (x @ beta)[subject], common_limits(beta, data, weight)
-
-        def fade(margin: Array) -> Array:
-            s = jnp.clip(margin / data.rows.smoothing.bandwidth, 0, 1)
-            return s * s * (3 - 2 * s)
-
-        def block(others: Array, w_l: Array) -> Array:
-            return fade(limit[others][None, :] - residual[:, None]) @ with_ones(w_l, x[others])
-
-        sums = by_blocks(block, data, w)
-        mean = sums[:, 1:] / jnp.where(sums[:, :1] > 0, sums[:, :1], 1)
-        counted = w[subject] * data.subjects.real * fade(limit[subject] - residual)
-        return counted @ (x[subject] - mean)
+        passed = jnp.where(inverse > 0, triweight(gate * inverse).cdf, 0)
+        ramp = triweight(height * inverse)
+        hinge = height * ramp.cdf + ramp.excess * width
+        return passed * ramp.cdf, passed * ramp.pdf * inverse, passed * hinge
 
     is_estimable = staticmethod(Recurrences.is_estimable)

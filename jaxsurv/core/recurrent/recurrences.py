@@ -14,7 +14,7 @@ from jaxsurv.core.recurrent.exits import TIE, Exits, Models, find_exits
 from jaxsurv.core.recurrent.histories import Subjects, scale_of
 from jaxsurv.core.sample import varies_in_every_direction
 
-_TILE = 2**17  # recurrences times subjects that are compared at once
+_TILE = 2**18  # recurrences times subjects that are compared at once
 
 
 class Covariates(NamedTuple):
@@ -69,11 +69,11 @@ def by_blocks(
 ) -> Any:
     """Add up, or `join`, ``function(numbers, weights)`` over blocks of subjects."""
     n = len(weight)
-    size = min(n, max(16, 2 ** int(np.log2(max(1, _TILE // len(data.subjects.time))))))
-    numbers = np.arange(-(-n // size) * size, dtype=np.int32).reshape(-1, size)
+    count = -(-n // max(16, _TILE // len(data.subjects.time)))
+    numbers = np.arange(count * -(-n // count), dtype=np.int32).reshape(count, -1)
     inside = numbers.clip(max=n - 1)
     weights = jnp.where(numbers < n, weight[inside], 0)
-    if len(numbers) == 1:
+    if count == 1:
         return function(jnp.asarray(inside[0]), weights[0])
     # Derivatives compute a block again, where they would store them all.
     block = jax.jit(jax.checkpoint(function, prevent_cse=False))

@@ -13,18 +13,18 @@ from jaxsurv.core.aft.standardise import Axes
 from jaxsurv.core.equation import Problem
 from jaxsurv.core.recurrent.exits import Models
 from jaxsurv.core.recurrent.histories import Subjects
-from jaxsurv.core.recurrent.kernels import LogrankKernel, PairKernel
+from jaxsurv.core.recurrent.kernels import PairKernel
+from jaxsurv.core.recurrent.logrank import LogrankKernel, find_logrank_root, secant
 from jaxsurv.core.recurrent.recurrences import Recurrences, recurrences
 from jaxsurv.core.recurrent.terminal import Terminal
 from jaxsurv.core.resample import Refit, SolveAgain
-from jaxsurv.core.root import Root, Sandwich, find_root
+from jaxsurv.core.root import Root, Sandwich
 from jaxsurv.numerics.inverse import inverse
 from jaxsurv.numerics.solvers import Newton
 
 # Pairs are smoothed over half a standard error. They are so many that this gives a steady slope.
 _SHARE_OF_COVARIANCE = 0.25
-_FADE = 2.0  # the log-rank kernel's bandwidth, in root mean square standard errors of β'Z
-_TOLERANCE = 1e-5
+_TOLERANCE = 1e-4  # in standard errors, of the adaptive rounds
 _AGAIN = SolveAgain(Newton())
 
 
@@ -45,17 +45,12 @@ def fit_smooth(
     axes = Axes(terminal.basis, inverse(terminal.basis))
     floor = ties.least_bandwidth_squared(data.time, subjects.real, w)
     floor /= ties.typical_difference_squared(x @ axes.inverse, weight)
-
-    def widen(cov: Array) -> Array:
-        return ties.with_floor(_SHARE_OF_COVARIANCE * cov, floor, axes)
+    widen = partial(ties.with_floor, floor=floor, axes=axes, share=_SHARE_OF_COVARIANCE)
 
     start = jnp.where(terminal.root.converged & problem.is_estimable(weight), 0 * eta, jnp.nan)
     problem, root = find_adaptive_root(problem, start, Newton(), _TOLERANCE, widen)
-    if kernel == "logrank":  # it is not monotone, so it starts from a root that is unique
-        matrix = problem.data.rows.smoothing.matrix
-        bandwidth = _FADE * jnp.sqrt(jnp.trace(matrix) / _SHARE_OF_COVARIANCE)
-        problem = replace(smoothed_by(problem, matrix, bandwidth), equation=LogrankKernel())
-        root = find_root(problem, jnp.where(root.converged, root.coef, jnp.nan), Newton())
+    if kernel == "logrank":
+        problem, root = find_logrank_root(problem, root)
     return problem, _stack(problem, root, terminal.root)
 
 
@@ -67,11 +62,13 @@ def _stack(problem: Problem, beta: Root, eta: Root) -> Root:
         return given.value(beta.coef, problem.weight)
 
     by_eta, by_weight = jax.jacrev(value, (0, 1))(eta.coef, problem.weight)
+    if isinstance(problem.equation, LogrankKernel):
+        by_eta = secant(lambda coef: value(coef, problem.weight), eta.coef, eta)
     first, second = beta.sandwich.bread, eta.sandwich.bread
     bread = jnp.block([[first, -first @ by_eta @ second], [jnp.zeros_like(first), second]])
     terms = beta.sandwich.terms + by_weight.T * problem.weight[:, None]
     sandwich = Sandwich(bread, jnp.hstack([terms, eta.sandwich.terms]))
-    converged = beta.converged & eta.converged & jnp.isfinite(sandwich.se).all()
+    converged = beta.converged & eta.converged & (sandwich.se > 0).all()
     coef = jnp.concatenate([beta.coef, eta.coef])
     return Root(coef, converged, beta.iterations + eta.iterations, sandwich)
 
@@ -92,11 +89,7 @@ class InTurn:
 
     terminal: Refit = _AGAIN
     recurrences: Refit = _AGAIN
-
-    @property
-    def on_host(self) -> bool:
-        """An exact fit calls HiGHS."""
-        return getattr(self.recurrences, "on_host", False)
+    on_host: bool = False  # for exact fits, which call HiGHS and take an estimated h₂ in steps
 
     def __call__(self, problem: Problem, root: Root, weight: Array, target: Array) -> Array:
         (beta, eta), p = split(root), len(target) // 2

@@ -25,6 +25,8 @@ from jaxsurv.numerics.risk_sets import risk_sets
 from jaxsurv.numerics.solvers import Newton
 
 TERMINAL_MODELS = ("aft", "shift", "ph", "po")
+# Deaths are often few, and smoothing over the whole covariance then inflates the estimate.
+_SHARE_OF_COVARIANCE = 0.5
 
 
 class Terminal(NamedTuple):
@@ -42,7 +44,8 @@ def fit_terminal(subjects: Subjects, model: str, rank_weight: str) -> Terminal:
         return _fit_transformation(subjects, model)
     sample = Sample(scale_of(model, subjects.exit), subjects.terminal, subjects.x, subjects.weight)
     equation = RankEquation(RHO[rank_weight], "pairs")
-    fit = fit_smooth(sample, None, None, "adaptive", equation, Newton(), subjects.x.dtype)
+    settings = equation, Newton(), subjects.x.dtype, _SHARE_OF_COVARIANCE
+    fit = fit_smooth(sample, None, None, "adaptive", *settings)
     return Terminal(fit.problem, fit.root, fit.problem.data.rows.x, fit.basis)
 
 
