@@ -12,7 +12,7 @@ from jaxsurv.core.additive.equation import AdditiveEquation
 from jaxsurv.core.additive.frailty import Frailty, Transform, frailty_of
 from jaxsurv.core.additive.integrals import Quadrature, Risk
 from jaxsurv.core.additive.sample import AdditiveSample, arrange, count_random
-from jaxsurv.core.additive.search import Search, first_guess
+from jaxsurv.core.additive.search import LEAST_EVENTS, Search, first_guess
 from jaxsurv.core.equation import Problem
 from jaxsurv.core.inference import Estimate, check_count, check_variance, conclude
 from jaxsurv.core.precision import working_dtype
@@ -26,6 +26,7 @@ VARIANCES = ("sandwich", *RESAMPLING)
 NODES, MOST_NODES = 16, 256
 PANELS, MOST_PANELS = 64, 65_536
 PRECISION = 1e-7  # the largest relative error of the interpolation in a converged fit
+_LOSS_PRECISION = 1e-5  # and in the loss, which a search also evaluates far from the estimate
 
 
 def additive_loss(
@@ -47,7 +48,8 @@ def additive_loss(
     Here :math:`g = \beta^\top z + \sum_j H_j(\int_0^t x_j) \, x_j` is what the covariates add to
     the hazard, :math:`H(u) = -d \log E e^{-\xi u} / du`, and a bar is the mean over the risk set.
     `coef` holds β and then the means of ξ, which must be positive. The rest is as in
-    `fit_additive`. It works under ``jit``, ``vmap``, ``grad`` and ``hessian``.
+    `fit_additive`. It works under ``jit``, ``vmap``, ``grad`` and ``hessian``. Where `nodes` leave
+    a relative error above 1e-5, or `panels` are too few, it is NaN.
     """
     dtype, q = working_dtype(dtype), count_random(sample)
     coef, size = jnp.asarray(coef, dtype), jnp.shape(sample.z)[1] + q
@@ -102,16 +104,18 @@ def fit_additive(
     -------
     Estimate
         The fixed effects, then the means of the random ones. Its `details` hold ``open``, true for
-        a coefficient that the data do not determine; ``events_due_to_x``, below 1 for a random
-        effect that the data drive to 0; and the ``error`` of the interpolation.
+        a coefficient that the data do not determine, and the ``error`` of the interpolation. For
+        each random effect they hold ``no_effect``, true if the data drive it to 0;
+        ``events_due_to_x``, how many events it adds; and ``fixed_z``, the z value of a fixed
+        effect in its place.
 
     Examples
     --------
     >>> with jax.enable_x64(True):
-    ...     x, effect, draw = jax.random.exponential(jax.random.key(0), (3, 1000))
-    ...     sample = AdditiveSample(draw / (1 + effect * x), jnp.ones(1000), x[:, None])
-    ...     print(fit_additive(sample).converged)
-    True
+    ...     x, draw = jax.random.exponential(jax.random.key(0), (2, 200))
+    ...     fit = fit_additive(AdditiveSample(draw / (1 + 2 * x), jnp.ones(200), x[:, None]))
+    ...     print(fit.converged, abs(fit.coef - 2) < 3 * jnp.sqrt(jnp.diag(fit.cov)))
+    True [ True]
 
     References
     ----------
@@ -141,7 +145,9 @@ def _loss(
 ) -> Any:
     cohort, weight, _ = arrange(sample, frailty, tau, coef.dtype)
     loss: Any = AdditiveEquation(quadrature)(coef, cohort, weight).loss
-    return jnp.where((cohort.split(coef)[1] > 0).all(), loss, jnp.nan)
+    error = without_derivatives(lambda: quadrature.error(coef, cohort, Risk.of(cohort, weight)))
+    valid = (cohort.split(coef)[1] > 0).all() & (error <= attainable(_LOSS_PRECISION, coef))
+    return loss * jnp.where(valid, 1, jnp.nan)
 
 
 @partial(quick_jit, static_argnames="quadrature")
@@ -152,13 +158,22 @@ def _fit(
     problem = Problem(AdditiveEquation(quadrature), cohort, weight, cluster)
 
     def solve() -> tuple[Root, dict[str, Array]]:
-        start, open_terms = first_guess(problem)
+        start, open_terms, fixed_z = first_guess(problem)
         root = Search(Newton(tolerance=1e-7)).solve(problem, start, weight, jnp.zeros_like(start))
+        mean, se = cohort.split(root.coef)[1], cohort.split(root.sandwich.se)[1]
+        events = cohort.events_due_to_x(mean, weight)
+        # A few early events can make a minimum although x, on the whole, lowers the hazard.
+        no_effect = (events < LEAST_EVENTS) | (fixed_z <= 0) & (mean < 2 * se)
         error = quadrature.error(root.coef, cohort, Risk.of(cohort, weight))
-        enough = problem.active_clusters().sum() > len(start)
-        converged = root.converged & (error <= attainable(PRECISION, start)) & enough
-        events = cohort.events_due_to_x(cohort.split(root.coef)[1], weight)
-        details = {"open": open_terms, "events_due_to_x": events, "error": error}
+        converged = root.converged & ~no_effect.any() & (error <= attainable(PRECISION, start))
+        converged &= problem.active_clusters().sum() > len(start)
+        details = {
+            "open": open_terms,
+            "no_effect": no_effect,
+            "events_due_to_x": events,
+            "fixed_z": fixed_z,
+            "error": error,
+        }
         return root._replace(converged=converged), details
 
     root, details = without_derivatives(solve)

@@ -7,6 +7,7 @@ counts only if each random effect accounts for at least one event.
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -18,7 +19,6 @@ from jaxsurv.numerics.inverse import inverse
 from jaxsurv.numerics.solvers import Local, Newton
 
 LEAST_EVENTS = 1.0
-_HOPELESS_EVENTS = 0.01  # below which a mean that is still falling is given up
 _LONGEST_STEP = math.log(4)
 
 
@@ -58,7 +58,7 @@ class Search:
             unit = jnp.where(is_mean, coef, 1)
             fall = cohort.split(sandwich.bread @ (score.value - target) / unit)[1]
             damping = jnp.abs(fall).max(initial=_LONGEST_STEP) / _LONGEST_STEP
-            hopeless = ((events(coef) < _HOPELESS_EVENTS) & (fall > 0)).any()
+            hopeless = _is_hopeless(events(coef), fall)
             scale = (sandwich if known is None else known).se / unit
             return Local(
                 loss=score.loss - target @ coef,
@@ -75,20 +75,31 @@ class Search:
         return Root(coef, converged, found.steps, found.local.extra if known is None else known)
 
 
-def first_guess(problem: Problem) -> tuple[Array, Array]:
-    """Where to start, from Lin and Ying's closed form; and which coefficients the data leave open.
+def _is_hopeless(events: Array, fall: Array) -> Array:
+    """Whether a mean is far too small and still falling, or has settled at too small a value."""
+    sinking = (events < LEAST_EVENTS / 100) & (fall > 0)
+    return (sinking | (events < LEAST_EVENTS / 2) & (jnp.abs(fall) < 0.05)).any()
 
-    Those belong to covariates, or to a combination of them, that never differ within a risk set.
-    """
+
+class Guess(NamedTuple):
+    """What Lin and Ying's closed form says, with fixed effects for all covariates."""
+
+    start: Array  # (p + q,) for the search
+    open: Array  # (p + q,) true in a combination that never differs within a risk set
+    fixed_z: Array  # (q,) the score statistic of each x's fixed effect
+
+
+def first_guess(problem: Problem) -> Guess:
+    """Start each mean at least one standard error above 0."""
     cohort, weight = problem.data, problem.weight
     linear = cohort.all_fixed(weight)
     score = problem.equation(jnp.zeros_like(linear.z[0]), linear, weight)
     sandwich = Sandwich(inverse(score.slope), problem.by_cluster(score.influence))
     fixed, mean = cohort.split(-sandwich.bread @ score.value)
-    if len(mean):
-        mean = _with_equal_effect(cohort, jnp.maximum(mean, cohort.split(sandwich.se)[1]), weight)
+    se = cohort.split(sandwich.se)[1]
+    start = jnp.concatenate([fixed, _with_equal_effect(cohort, jnp.maximum(mean, se), weight)])
     open_terms = _open_terms(score, (weight * linear.duration()) @ linear.z**2)
-    return jnp.where(open_terms.any(), jnp.nan, jnp.concatenate([fixed, mean])), open_terms
+    return Guess(jnp.where(open_terms.any(), jnp.nan, start), open_terms, mean / se)
 
 
 def _with_equal_effect(cohort: Cohort, effect: Array, weight: Array) -> Array:

@@ -6,11 +6,10 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.core import Estimate
-from jaxsurv.core.additive.search import LEAST_EVENTS
 from jaxsurv.data.messages import listing, refuse
 from jaxsurv.data.risk_rows import RiskRows
 from jaxsurv.errors import ConvergenceWarning, DataError
-from jaxsurv.models.additive.arrays import split
+from jaxsurv.models.additive.arrays import sample_of, split
 from jaxsurv.models.diagnosis import lone_clusters, small_sample_remarks
 
 
@@ -70,16 +69,18 @@ def check_determined(rows: RiskRows, found: Estimate) -> None:
 
 def concerns(rows: RiskRows, found: Estimate) -> Iterator[Warning]:
     """The warnings of a fit."""
+    # Where a fixed effect is clear, it is the frailty's spread that leaves no room for one.
+    vanished = np.asarray(found.details["no_effect"] & (found.details["fixed_z"] < 2))
     if found.converged:
         yield from lone_clusters(rows)
-    elif (vanished := has_vanished(found)).any():
+    elif vanished.any():
         yield ConvergenceWarning(
             f"{listing(_random_names(rows)[vanished])} shows no positive effect: the data drive "
             "the mean of its random effect to 0, and the fit's numbers are NaN. A random effect "
             "can only add hazard. Move the term to the formula, for a fixed effect of either "
             "sign, or code it so that larger values mean more hazard."
         )
-    elif np.isnan(found.details["error"]):
+    elif np.isnan(found.details["error"]) and sample_of(rows).exposure is not None:
         yield ConvergenceWarning(
             "The hazard changes too fast, at too many times, to be integrated, and the fit's "
             "numbers are NaN. Check that frailty_variance is on the scale of a squared hazard in "
@@ -87,9 +88,10 @@ def concerns(rows: RiskRows, found: Estimate) -> Iterator[Warning]:
         )
     else:
         yield ConvergenceWarning(
-            f"The fit did not converge in {found.iterations} steps, and its numbers are NaN. The "
-            "effect may be larger than the frailty allows for: try a smaller frailty_variance or "
-            "a larger frailty_shape, on the scale of the hazard in your unit of time."
+            f"The fit found no root in {found.iterations} steps, and its numbers are NaN. The "
+            "frailty may vary too much for an effect of this size. Its variance is a squared "
+            "hazard in your unit of time: compare it with a fixed effect of the same term, and "
+            "try a smaller frailty_variance or a larger frailty_shape."
         )
 
 
@@ -105,11 +107,6 @@ def remarks(rows: RiskRows, found: Estimate) -> Iterator[str]:
             "errors of 0, where its limits and p-value do not hold. To test for any effect, fit "
             "it as a fixed one."
         )
-
-
-def has_vanished(found: Estimate) -> np.ndarray:
-    """For each random effect, whether the search ended with its mean next to 0."""
-    return np.asarray(found.details["events_due_to_x"]) < LEAST_EVENTS
 
 
 def _random_names(rows: RiskRows) -> np.ndarray:

@@ -40,8 +40,8 @@ def fit_rows(
     diagnosis.check_determined(rows, found)
     concerns, remarks = diagnosis.concerns(rows, found), diagnosis.remarks(rows, found)
     fields = result_fields(found, rows, concerns, remarks)
-    del fields["details"]["open"]
-    fields["details"]["nodes"] = nodes
+    kept = {name: fields["details"][name] for name in ("events_due_to_x", "error")}
+    fields["details"] = kept | {"nodes": nodes}
     shown = labels | {"tau": None if tau is None else float(tau)} | options
     return AdditiveResult(
         model="additive_hazards",
@@ -99,6 +99,6 @@ def _estimate(rows: RiskRows, options: dict[str, Any]) -> tuple[Estimate, int]:
         found = call_core(fit_additive, sample, nodes=nodes, panels=panels_for(sample), **options)
         error = found.details["error"]
         # Next to 0 every hazard is steep, and rough integrals are enough to see a mean fall there.
-        if not error > (1e-3 if diagnosis.has_vanished(found).any() else PRECISION):
+        if not error > (1e-3 if found.details["no_effect"].any() else PRECISION):
             break
     return found, nodes
