@@ -71,7 +71,8 @@ def read(
 
 def respell(table: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
     """Give each of `names` that the table lacks to the one column that is spelled like it."""
-    wanted, renamed = dict.fromkeys(names), {}
+    wanted = dict.fromkeys(names)
+    renamed: dict[str, str] = {}
     free = {column: _spelling(column) for column in table.columns if column not in wanted}
     for name in (name for name in wanted if name not in table.columns):
         alike = [column for column, spelling in free.items() if spelling == _spelling(name)]

@@ -65,10 +65,14 @@ def _title_length(lines: list[Line]) -> int:
         unnamed = not cells[0].strip()
         if filled[i] + unnamed >= widest and not comment:
             # If this line is a row, the header is a faulty one above it, and will be explained.
-            is_row = any(re.fullmatch(_NUMBER, cell.strip()) for cell in cells)
-            faulty = [k for k in range(i) if filled[k] > 1 and 2 * filled[k] >= widest]
-            return faulty[-1] if is_row and faulty else i
+            wide = (k for k in range(i) if filled[k] > 1 and 2 * filled[k] >= widest)
+            faulty = [k for k in wide if not _has_number(top[k])]
+            return faulty[-1] if _has_number(cells) and faulty else i
     return 0
+
+
+def _has_number(cells: list[str]) -> bool:
+    return any(re.fullmatch(_NUMBER, cell.strip()) for cell in cells)
 
 
 def _check_header(table: pd.DataFrame, top: int) -> None:
@@ -86,9 +90,8 @@ def _check_header(table: pd.DataFrame, top: int) -> None:
 def _check_first_row(table: pd.DataFrame) -> None:
     """Refuse a second line of the header: it has no number, and words where the others do."""
     top = table.iloc[:TOP_LINES]
-    is_number = top.apply(lambda cells: cells.str.fullmatch(_NUMBER))
-    if len(top) > 2 and not is_number.iloc[0].any():
-        above = top.iloc[0][is_number.iloc[1:].all()]
+    if len(top) > 2 and not _has_number(top.iloc[0].tolist()):
+        above = top.iloc[0][top.iloc[1:].apply(lambda cells: cells.str.fullmatch(_NUMBER).all())]
         if not (above.isin(MISSING) | above.str.lower().isin(MISSING_NUMBER)).all():
             raise DataError(f"line {top.index[0]} holds units or labels, not data. {_LAYOUT}")
 

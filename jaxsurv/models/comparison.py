@@ -27,7 +27,7 @@ class Comparison(Reportable):
 
     def summary(self) -> Report:
         """The estimates with their limits and p-values, above each fit's counts."""
-        names = [f"{fit} {column}" for fit, column in self._values.columns]
+        names = list(map(" ".join, self._values.columns))
         return Report([], self._cells, self._notes, values=self._values.set_axis(names, axis=1))
 
 

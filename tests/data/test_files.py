@@ -75,6 +75,7 @@ def test_booleans_and_row_names(read_text):
         ("a,b,a\n1,2,3\n", "repeats 'a'"),
         ("1,2\n3,4\n", "must name the columns"),
         ("a,,c\n1,2,3\n4,5,6\n", "without a name"),
+        ("a,b,\n1,2,\n3,4,\n5,6,check this\n", "line 1 leaves a column without a name"),
         ("Title\na,,c\n1,2,3\n4,5,6\n", "line 2 leaves a column without a name"),
         (CLEAN.replace("group\n", "group\nno.,days,\n"), "line 2 holds units"),
         (CLEAN + "Source: the clinic,,\n", "line 5.*a note"),

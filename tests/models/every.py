@@ -22,7 +22,9 @@ def histories(n=100, *, varying=False):
         for start, stop in zip([0, *stops], stops, strict=False):
             last = stop == exit
             rows.append([subject, start, stop, 1 - last, last and death < end, group, dose, weight])
-    data = pd.DataFrame(rows, columns=["id", "start", "stop", "event", "terminal", "group", "dose", "w"])
+    data = pd.DataFrame(
+        rows, columns=["id", "start", "stop", "event", "terminal", "group", "dose", "w"]
+    )
     if varying:
         data["group"], data["dose"] = rng.permutation(data["group"]), rng.permutation(data["dose"])
     return data.astype({"terminal": int}).assign(time=data["stop"] - data["start"])

@@ -289,7 +289,7 @@ def test_output_has_the_callers_labels(name):
 
 @pytest.mark.parametrize("name", ["aft", "gap_aft", "recurrent_aft", "additive_hazards", "cox"])
 def test_new_data_are_coded_as_in_the_fit(name):
-    _, data, result = clean(name)
+    result = clean(name)[2]
     new = pd.DataFrame({"group": ["b", "a", "b"], "dose": [1.0, 2.0, 3.0]}, index=[*"zxz"])
     expected = predict(result, new)
     assert list(expected.index) == [*"zxz"]

@@ -21,7 +21,8 @@ def save(result: Reportable, path: str | PathLike) -> None:
     """Write `result` for `load`. A file that was there stays whole unless this succeeds."""
     try:
         content = {"jaxsurv_format": FORMAT, "release": version("jaxsurv")}
-        text = json.dumps(content | {"result": encode(result)}, allow_nan=False, separators=",:")
+        content["result"] = encode(result)
+        text = json.dumps(content, allow_nan=False, separators=(",", ":"))
         if len(text) >= MOST_BYTES:
             raise DataError(f"it would take more than the limit of {MOST_BYTES:,} bytes.")
     except DataError as error:

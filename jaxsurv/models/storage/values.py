@@ -95,6 +95,11 @@ def _zone(stamp: datetime.datetime) -> str | None:
     return getattr(stamp.tzinfo, "key", None) or getattr(stamp.tzinfo, "zone", None)
 
 
+def _stamp(text: str, zone: str | None) -> pd.Timestamp:
+    stamp: Any = pd.Timestamp(text)
+    return stamp.tz_convert(zone) if zone else stamp
+
+
 # The first that fits is taken, so a subclass stands before its base.
 KINDS = {
     "scalar": Kind(np.generic, lambda v: {"array": np.asarray(v)}, lambda array: array[()]),
@@ -136,7 +141,7 @@ KINDS = {
     "Timestamp": Kind(
         datetime.datetime,
         lambda v: {"text": v.isoformat(), "zone": _zone(v)},
-        lambda text, zone: pd.Timestamp(text).tz_convert(zone) if zone else pd.Timestamp(text),
+        _stamp,
     ),
     "Timedelta": _text(datetime.timedelta, lambda v: str(pd.Timedelta(v)), pd.Timedelta),
     "date": _text(datetime.date, str, datetime.date.fromisoformat),

@@ -67,3 +67,15 @@ def test_a_full_disk_leaves_the_old_file_and_no_other(saved, monkeypatch):
 def test_a_missing_folder_is_named(saved):
     with pytest.raises(FileNotFoundError, match=r"absent.fit\.json"):
         js.load(saved).save(saved.parent / "absent" / "fit.json")
+
+
+@pytest.mark.skipif(os.name != "posix", reason="modes and links are POSIX's")
+def test_saving_again_keeps_a_file_private_and_a_link_a_link(saved):
+    saved.chmod(0o600)
+    link = saved.with_name("link.json")
+    link.symlink_to(saved)
+    js.load(saved).save(link)
+    assert link.is_symlink()
+    assert saved.stat().st_mode & 0o777 == 0o600
+    with pytest.raises(OSError, match="Not a regular file"):
+        js.load(saved).save(saved.parent)
