@@ -1,4 +1,4 @@
-"""Additive hazards: large fits, a cell of Pan's Table 1, and Lin and Ying's model beside timereg."""
+"""Additive hazards: large fits, a cell of Pan's Table 1, and Lin and Ying beside timereg."""
 
 import math
 from functools import partial

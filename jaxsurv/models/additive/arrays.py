@@ -38,8 +38,9 @@ def censored_at(rows: RiskRows, tau: float) -> RiskRows:
 def sample_of(rows: RiskRows) -> AdditiveSample:
     """The rows as the core takes them, but not yet padded."""
     z, x = split(rows, rows.x)
-    parts: list[Any] = [rows.time, rows.event * 1.0, z, x, rows.weight / rows.weight.max()]
-    return AdditiveSample(*parts, rows.cluster, rows.start, rows.stratum, _exposure(rows))
+    weight = rows.weight / rows.weight.max()  # only their ratios matter
+    parts: list[Any] = [rows.time, rows.event * 1.0, z, x, weight, rows.cluster]
+    return AdditiveSample._make([*parts, rows.start, rows.stratum, _exposure(rows)])
 
 
 def padded(sample: AdditiveSample) -> AdditiveSample:

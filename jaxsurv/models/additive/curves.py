@@ -1,6 +1,6 @@
 """Cumulative hazards of a fit, at the times that a user asks for."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -38,8 +38,7 @@ def baselines(
     """The baseline of each stratum. The `fit` is not padded."""
     stratum = _strata(rows)
     ends = pd.Series(rows.time).groupby(stratum).max().to_numpy()
-    # A time that misses one of the data's by rounding is that time.
-    times = merge_with(times, rows.time)
+    times = _tied_to(times, rows.time)
     marks = np.minimum(times[None, :], ends[:, None])
     sample = jax.tree.map(lambda column: pad(column, len(column) + marks.size), fit.sample)
     sample.time[len(stratum) :] = marks.ravel()
@@ -52,15 +51,15 @@ def baselines(
     for number, wanted in enumerate(marks):
         part = slice(*bounds[number : number + 2])
         time, first, place = np.unique(curve.time[part], return_index=True, return_inverse=True)
-        whole = time, np.bincount(place, curve.increment[part]), curve.observed[part][first]
+        increment, observed = np.bincount(place, curve.increment[part]), curve.observed[part][first]
         asked = np.searchsorted(time, wanted)
-        needed: list[Any] = [column[: asked.max() + 1] for column in whole]
-        found.append(Baseline(*needed, asked=asked, known=times <= ends[number]))
+        used, known = slice(asked.max() + 1), times <= ends[number]
+        found.append(Baseline(time[used], increment[used], observed[used], asked, known))
     return found
 
 
-def merge_with(times: NDArray, data: NDArray) -> NDArray[np.float64]:
-    """Replace each time that is just below or above one of the `data` by that one."""
+def _tied_to(times: NDArray, data: NDArray) -> NDArray[np.float64]:
+    """Replace each time that misses one of the `data` only by rounding with that one."""
     data = np.unique(data)
     after = np.searchsorted(data, times)
     for near in data[np.maximum(after - 1, 0)], data[np.minimum(after, len(data) - 1)]:
@@ -74,7 +73,7 @@ def standard_errors(fit: Fitted, quadrature: Quadrature, rows: RiskRows, times: 
     n_strata = int(stratum.max()) + 1
     unit = np.unique(rows.cluster * n_strata + stratum, return_inverse=True)[1]
     fit, unit = fit._replace(sample=padded(fit.sample)), pad(unit, ladder(len(unit)))
-    times = merge_with(times, rows.time)
+    times = _tied_to(times, rows.time)
     return np.array([baseline_se(fit, time, unit, quadrature, n_strata) for time in times]).T
 
 

@@ -80,7 +80,7 @@ def positive(name: str, value: Any) -> float | tuple[float, ...]:
 
 
 def _until(rows: RiskRows, tau: Any) -> RiskRows:
-    if not isinstance(tau, Real) or isinstance(tau, bool) or not tau > 0:
+    if not isinstance(tau, Real) or isinstance(tau, bool) or not float(tau) > 0:
         raise ValueError(f"tau must be a positive number, not {tau!r}")
     ended = censored_at(rows, float(tau)) if np.isfinite(float(tau)) else rows
     if not ended.event.any():

@@ -56,6 +56,11 @@ def test_an_inverse_gaussian_row_of_table_4_holds_the_shape_fixed():
     assert_allclose(found.se, [0.0200, 0.0240, 0.0267], atol=0.003)
 
 
+def test_an_effect_that_hardly_varies_is_a_fixed_one():
+    fixed = js.additive_hazards(f"{FORMULA} + high_risk", EYES, cluster="id")
+    assert_allclose(fit_to(frailty_variance=1e-12).to_frame(), fixed.to_frame(), rtol=1e-6)
+
+
 def test_the_reference_values(shared):
     cases = json.loads((shared / "reference" / "cases.json").read_text())
     cases = [case for case in cases if case["function"] == "additive_hazards"]
