@@ -39,7 +39,7 @@ class PairedGaps:
 def pair_gaps(
     formula: str, data: pd.DataFrame, *, id: str, weights: str | None, end: str | None, timed: bool
 ) -> PairedGaps:
-    """Pair the gaps. Follow-up ends at a time if it is `timed`, or else after a number of events."""
+    """Pair the gaps. Follow-up ends at a time if `timed`, or else after a number of events."""
     data = columns.as_frame(data)
     ids, has_episode = columns.column(data, id), EPISODE in data.columns
     data = data if has_episode else data.assign(**{EPISODE: 0})
@@ -125,8 +125,8 @@ def _check_pairs(complete: NDArray[np.intp], ids: pd.Index) -> None:
     if pairs == 0:
         raise DataError(
             f"No subject has two complete gaps: the most events for one {ids.name!r} is "
-            f"{complete.max()}. A trend is measured between the gaps of one subject, and a censored "
-            "gap does not count. Check the id and the event's coding."
+            f"{complete.max()}. A trend is measured between the gaps of one subject, and a "
+            "censored gap does not count. Check the id and the event's coding."
         )
     if pairs > MOST_PAIRS:
         raise DataError(
@@ -165,7 +165,8 @@ def _lost_early(
         return ()
     total = np.bincount(intervals.subject, intervals.length)[intervals.subject]
     early = paired & ~intervals.event & ~same_time(np.nan_to_num(planned), total)
-    note = f"Follow-up ends at the censoring time, before {name!r}, for {count(early.sum(), 'subject')}."
+    subjects = count(early.sum(), "subject")
+    note = f"For {subjects} censored before {name!r}, follow-up ends at the censoring time."
     return (note,) if early.any() else ()
 
 
@@ -175,15 +176,16 @@ def _doubts(intervals: Intervals, complete: NDArray[np.intp], timed: bool) -> tu
     if timed and (number := (paired & ~censored).sum()) > paired.sum() / 2:
         message = (
             f"For {number:,} of {count(paired.sum(), 'subject')} with a pair the last row is an "
-            "event, and follow-up is taken to end just then. If it did not, the estimate is biased: "
-            "add the censored rows, name a column of planned ends with end=, or pass "
+            "event, and follow-up is taken to end just then. If it did not, the estimate is "
+            "biased: add the censored rows, name a column of planned ends with end=, or pass "
             "follow_up='events' if observation stopped at a fixed number of events."
         )
     elif not timed and (number := (censored & (complete < complete.max())).sum()):
         message = (
-            f"follow_up='events' says that no time limits follow-up, but {count(number, 'subject')} "
-            f"had fewer than {complete.max()} events when censored. If time ran out for them, the "
-            "estimate is biased towards shortening gaps: use follow_up='time'."
+            "follow_up='events' says that no time limits follow-up, but "
+            f"{count(number, 'subject')} had fewer than {complete.max()} events when censored. If "
+            "time ran out for them, the estimate is biased towards shortening gaps: use "
+            "follow_up='time'."
         )
     else:
         return ()

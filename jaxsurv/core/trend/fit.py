@@ -23,6 +23,9 @@ from jaxsurv.numerics.implicit import implicit_root, refuse_derivatives
 METHODS = ("smooth", "exact")
 VARIANCES = ("sandwich", "bootstrap", "multiplier", "binomial")
 
+# Sorting takes most of a large fit, so even there quick compiling wins.
+_jit = partial(quick_jit, up_to=2**21)
+
 
 def fit_gap_trend(
     pairs: GapPairs,
@@ -51,7 +54,7 @@ def fit_gap_trend(
     key, chunk_size, progress, dtype
         As in `estimate`.
     n_clusters : int, optional
-        A bound on the subjects' numbers, which saves time and memory; by default, the pairs'.
+        The subjects' numbers are below this; by default, below the number of pairs.
 
     Returns
     -------
@@ -76,20 +79,21 @@ def fit_gap_trend(
     check_variance(variance, VARIANCES, n_resamples, key, chunk_size)
     slots = len(pairs.earlier) if n_clusters is None else n_clusters
     check_count("n_clusters" if n_clusters is not None else "the number of pairs", slots, 1, 2**31)
-    if method == "exact":
+    strong, exact = comparability == "strong", method == "exact"
+    if exact:
         reason = "the exact objective is piecewise linear: differentiate with method='smooth'"
         pairs = refuse_derivatives(reason, pairs)
 
-    logged, problem, basis, coef, steps = _search(pairs, comparability, method, slots, dtype)
-    refit: Refit = SearchAgain(smooth=method == "smooth")
-    if method == "exact" and len(coef) > 1:
+    logged, problem, basis, coef, steps = _search(pairs, strong, exact, slots, dtype)
+    refit: Refit = SearchAgain(smooth=not exact)
+    if exact and len(coef) > 1:
         if isinstance(coef, jax.core.Tracer):
             raise TypeError("method='exact' with several covariates cannot run under jit or vmap")
         from jaxsurv.core.trend.exact import ExactAgain, solve_exact  # HiGHS is slow to import
 
         vertex, programs = solve_exact(*jax.device_get((problem, problem.weight)))
         coef, steps, refit = jnp.asarray(vertex, dtype), jnp.int32(programs), ExactAgain()
-    root, details = _assess(logged, problem, basis, coef, steps, method == "exact")
+    root, details = _assess(logged, problem, basis, coef, steps, exact)
     draws = None
     if variance in RESAMPLING and key is not None:
         draws = resample(problem, root, refit, variance, n_resamples, key, chunk_size, progress)
@@ -103,24 +107,24 @@ def check_options(comparability: str, method: str, variance: str) -> None:
     check_choice("variance", variance, VARIANCES)
 
 
-@partial(quick_jit, static_argnums=(1, 2, 3, 4))
+@partial(_jit, static_argnums=(2, 3, 4))
 def _search(
-    pairs: GapPairs, comparability: str, method: str, slots: int, dtype: Any
+    pairs: GapPairs, strong: bool, exact: bool, slots: int, dtype: Any
 ) -> tuple[Windows, Problem, Array, Array, Array]:
     """The problem, whose rows are subjects; its basis; and its lowest minimum, with the steps."""
-    logged = windows(pairs, comparability, slots, dtype)
+    logged = windows(pairs, strong, slots, dtype)
     informative = (logged.change != 0).any(axis=1)
     weight = jnp.zeros(slots, dtype).at[logged.subject].max(informative.astype(dtype))
     kinks, basis, least_squares = standardise(logged, weight.sum())
     found = explore(*lax.stop_gradient((kinks, weight, least_squares)))
     problem = Problem(equation, found._replace(kinks=kinks), weight, jnp.arange(slots))
-    if method == "exact" and found.line is not None:
+    if exact and found.line is not None:
         return logged, problem, basis, found.line.lowest(weight)[None], jnp.int32(1)
     coef = implicit_root(lambda coef: kinks.score(coef, weight).value, found.minima.coef[0])
     return logged, problem, basis, coef, found.minima.steps[0]
 
 
-@quick_jit
+@_jit
 def _assess(
     pairs: Windows, problem: Problem, basis: Array, coef: Array, steps: Array, exact: bool
 ) -> tuple[Root, dict[str, Array]]:

@@ -29,17 +29,22 @@ class Kinks(NamedTuple):
     height: Array  # (3, m) about -1/2, 1 and -1/2; 0 for the ends of an endless window
     subject: Array  # (m,)
 
+    def exact(self, coef: Array) -> Array:
+        """The unsmoothed objective, less a constant."""
+        return (self.height * jnp.abs((self.direction @ coef)[None, :] - self.position)).sum()
+
     def smoothed(self, coef: Array, width: float = 1.0) -> tuple[Array, Array, Array]:
         """Each pair's loss, and its first and second derivatives along its direction."""
-        loss = self.height[0] * (self.position[0] - self.position[2])
-        first = second = jnp.zeros_like(loss)
-        for position, height in zip(self.position, self.height, strict=True):
-            z = (self.direction @ coef - position) / width
-            cdf, pdf = cdf_and_pdf(z)
-            loss += height * width * (z * (2 * cdf - 1) + 2 * pdf)
-            first += height * (2 * cdf - 1)
-            second += height * 2 * pdf / width
-        return loss, first, second
+        z = ((self.direction @ coef)[None, :] - self.position) / width
+        cdf, pdf = cdf_and_pdf(z)
+
+        def total(values: Array) -> Array:  # a reduction over so short an axis is slower
+            low, middle, high = self.height * values
+            return low + middle + high
+
+        constant = self.height[0] * (self.position[0] - self.position[2])
+        loss = constant + width * total(z * (2 * cdf - 1) + 2 * pdf)
+        return loss, total(2 * cdf - 1), total(2 * pdf / width)
 
     def score(self, coef: Array, weight: Array) -> Score:
         """The smoothed objective, under a `weight` for each subject."""

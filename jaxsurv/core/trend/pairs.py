@@ -29,7 +29,7 @@ class GapPairs(NamedTuple):
     weight : (m,) array, optional
         Sampling weights, none negative; 1 by default.
     cluster : (m,) integer array, optional
-        The subjects, as numbers from 0 to at most ``m - 1``. By default each pair has its own.
+        The subjects, as numbers from 0. By default each pair has its own.
     """
 
     earlier: Array
@@ -64,7 +64,7 @@ class Windows(NamedTuple):
         return jnp.zeros(slots, bool).at[self.subject].max(chosen).sum()
 
 
-def windows(pairs: GapPairs, comparability: str, slots: int, dtype: DTypeLike) -> Windows:
+def windows(pairs: GapPairs, strong: bool, slots: int, dtype: DTypeLike) -> Windows:
     r"""Solve the inequalities of comparability for the shift :math:`u`.
 
     With gaps :math:`x, y` and :math:`c = x + y + remaining`, a pair is weakly comparable if
@@ -77,23 +77,25 @@ def windows(pairs: GapPairs, comparability: str, slots: int, dtype: DTypeLike) -
             "earlier, later and remaining must have shape (pairs,) and change (pairs, covariates), "
             f"not {x.shape}, {y.shape}, {remaining.shape} and {change.shape}"
         )
-    weight, subject = weights_and_clusters(len(x), pairs.weight, pairs.cluster, dtype)
+    weight, subject = weights_and_clusters(len(x), pairs.weight, None, dtype)
+    subject = subject if pairs.cluster is None else jnp.asarray(pairs.cluster)
+    if subject.shape != x.shape or not jnp.issubdtype(subject.dtype, jnp.integer):
+        raise ValueError(f"cluster must be integers of shape {x.shape}, one for each pair")
     used = weight != 0
-    possible = (x > 0) & (y > 0) & (remaining >= 0) & (subject < slots)
+    possible = (x > 0) & (y > 0) & (remaining >= 0) & (subject >= 0) & (subject < slots)
     weight = jnp.where(used & ~possible, jnp.nan, weight)
 
     limited = used & jnp.isfinite(remaining)
     x, y = jnp.where(used, x, 1), jnp.where(used, y, 1)
     y, spare = y / x, jnp.where(limited, remaining, 1) / x  # in units of the earlier gap
     ratio = jnp.log(y)
-    if comparability == "strong":
-        low, high = ratio - jnp.log1p(spare), ratio + jnp.log1p(spare / y)
-    else:
-        # c² − 4xy, without the cancellation where follow-up ends with the later gap.
-        square = (1 - y) ** 2 + spare * (spare + 2 * (1 + y))
-        root = jnp.where(square > 0, jnp.sqrt(jnp.where(square > 0, square, 1)), 0)
-        high = jnp.log((1 + y + spare + root) / 2)
-        low = ratio - high
+    # c² − 4xy, without the cancellation where follow-up ends with the later gap.
+    square = (1 - y) ** 2 + spare * (spare + 2 * (1 + y))
+    root = jnp.where(square > 0, jnp.sqrt(jnp.where(square > 0, square, 1)), 0)
+    weak = jnp.log((1 + y + spare + root) / 2)
+    # Both kinds share one compiled program.
+    low = ratio - jnp.where(strong, jnp.log1p(spare), weak)
+    high = jnp.where(strong, ratio + jnp.log1p(spare / y), weak)
     low, high = jnp.where(limited, low, -jnp.inf), jnp.where(limited, high, jnp.inf)
     return Windows(ratio, low, high, jnp.where(used[:, None], change, 0), weight, subject)
 

@@ -4,7 +4,9 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array, lax, vmap
+from numpy.typing import NDArray
 
 from jaxsurv.core.equation import Problem, Score
 from jaxsurv.core.root import Root
@@ -15,8 +17,9 @@ from jaxsurv.numerics.solvers import Local, Newton
 _MAIN, _RESAMPLE = Newton(max_steps=60), Newton(tolerance=1e-3, max_steps=40)
 _FLAT = 1e-9  # a curvature below this, in that of one pair, is no minimum
 _VALLEYS = 4  # starts on one line
+_MOST_STARTS = 12  # from all lines
 _MOST_ROUNDS = 6
-_MOST_SWEPT = 2**15  # pairs; among several coefficients a sweep only suggests starts
+_MOST_SWEPT = 2**13  # pairs; among several coefficients a sweep only suggests starts
 
 
 class Minima(NamedTuple):
@@ -74,7 +77,7 @@ class SearchAgain:
 
 
 def _explore_lines(kinks: Kinks, weight: Array, least_squares: Array) -> Minima:
-    """Sweep along the axes of curvature through the best point, until that stays where it is."""
+    """Sweep along a fan of lines through the best point, until that stays where it is."""
     step = -(-len(kinks.subject) // _MOST_SWEPT)
     direction, position, height, subject = kinks
     thinned = Kinks(direction[::step], position[:, ::step], height[:, ::step], subject[::step])
@@ -83,12 +86,16 @@ def _explore_lines(kinks: Kinks, weight: Array, least_squares: Array) -> Minima:
         known, rounds, _ = state
         centre = known.coef[0]
 
-        def starts_along(axis: Array) -> Array:
+        def valleys_along(axis: Array) -> tuple[Array, Array]:
             distances = Line.through(thinned, centre, axis).valleys(weight, _VALLEYS)
-            return centre[None, :] + distances[:, None] * axis[None, :]
+            points = centre[None, :] + distances[:, None] * axis[None, :]
+            return points, jnp.where(jnp.abs(distances) > 1, vmap(thinned.exact)(points), jnp.inf)
 
         axes = jnp.linalg.eigh(kinks.score(centre, weight).slope)[1].T
-        starts = jnp.concatenate([known.coef, *lax.map(starts_along, axes)])
+        points, loss = lax.map(valleys_along, _fan(len(axes)) @ axes)
+        lowest = jnp.argsort(loss.ravel())[:_MOST_STARTS]
+        fresh = jnp.where(jnp.isfinite(loss)[:, :, None], points, jnp.nan).reshape(-1, len(axes))
+        starts = jnp.concatenate([known.coef, fresh[lowest]])
         found = _descend(kinks, weight, starts, _MAIN).best_two()
         return found, rounds + 1, jnp.linalg.norm(found.coef[0] - centre) > APART / 2
 
@@ -96,6 +103,13 @@ def _explore_lines(kinks: Kinks, weight: Array, least_squares: Array) -> Minima:
     first = Minima(starts, jnp.full_like(starts[:, 0], jnp.inf), jnp.zeros(2, jnp.int32))
     state = first, jnp.int32(0), jnp.array(True)
     return lax.while_loop(lambda state: state[2] & (state[1] < _MOST_ROUNDS), sweep, state)[0]
+
+
+def _fan(size: int) -> NDArray:
+    """Unit vectors: the axes, and others at eighths of a half turn from each axis to the next."""
+    axes, angles = np.eye(size), np.pi * np.array([1, 2, 3, 5, 6, 7]) / 8
+    between = [np.cos(angle) * axes[:-1] + np.sin(angle) * axes[1:] for angle in angles]
+    return np.concatenate([axes, *between])
 
 
 def _descend(kinks: Kinks, weight: Array, starts: Array, solver: Newton) -> Minima:

@@ -1,10 +1,13 @@
 """Gap times with a trend, as simulated by Liu, Huang, Chan and Chen."""
 
-from typing import Literal, NamedTuple, Self
+import math
+from dataclasses import dataclass, field
+from typing import Literal, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, random
+from jax import Array, lax, random
 from pydantic import Field, model_validator
 
 from jaxsurv.core.trend.pairs import GapPairs
@@ -17,11 +20,14 @@ _MEASURES = {
 }
 
 
-class SimulatedPairs(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class SimulatedPairs:
     """Pairs of gaps with the true coefficients, at which comparable pairs are counted."""
 
     pairs: GapPairs
-    truth: Array  # (m, p) the same in every row, so that it can be padded with them
+    truth: Array  # (p,)
+    n_clusters: int = field(metadata={"static": True})  # a bound on the subjects' numbers
 
 
 class Liu(Design):
@@ -64,8 +70,9 @@ class Liu(Design):
 
     def simulate(self, key: Array) -> SimulatedPairs:
         """All pairs of each subject's ten gaps. Those that are not seen have weight 0."""
-        for_gaps, for_ends = random.split(key)
-        errors = random.normal(for_gaps, (self.n, _MOST_GAPS)) / 4
+        # One call draws everything, as each call adds to the time to compile.
+        uniform = random.uniform(key, (self.n, 1 + _MOST_GAPS), minval=2.0**-53)
+        errors = math.sqrt(2) * lax.erf_inv(2 * uniform[:, 1:] - 1) / 4
         gap = jnp.exp(1 + self.beta * _MEASURES[self.trend][None, :] + errors)
         elapsed = gap.cumsum(axis=1)
         j, k = np.triu_indices(_MOST_GAPS if self.gaps is None else self.gaps - 1, 1)
@@ -73,7 +80,7 @@ class Liu(Design):
         if self.gaps is not None:
             end = elapsed[:, self.gaps - 1] if self.as_published else jnp.full(self.n, jnp.inf)
         elif self.mean_C is not None:
-            end = self.mean_C * random.exponential(for_ends, (self.n,))
+            end = -self.mean_C * jnp.log(uniform[:, 0])
         else:
             end = jnp.full(self.n, self.C)
         taken = gap[:, j] + gap[:, k] if self.as_published else elapsed[:, k]
@@ -86,7 +93,7 @@ class Liu(Design):
             weight=(elapsed[:, k] <= end[:, None]).ravel().astype(float),
             cluster=jnp.repeat(jnp.arange(self.n), len(j)),
         )
-        return SimulatedPairs(pairs, jnp.full_like(pairs.change, self.beta))
+        return SimulatedPairs(pairs, jnp.array([self.beta]), self.n)
 
 
 PART = Liu

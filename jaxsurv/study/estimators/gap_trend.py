@@ -13,11 +13,12 @@ from pydantic import Field, model_validator
 from jaxsurv.core.inference import MAX_RESAMPLES
 from jaxsurv.core.trend.fit import check_options, fit_gap_trend
 from jaxsurv.core.trend.pairs import windows
-from jaxsurv.numerics.padding import ladder
+from jaxsurv.numerics.padding import ladder, pad
 from jaxsurv.study.designs.liu import SimulatedPairs
 from jaxsurv.study.parts import Estimator, Outcome
 
 _Z = NormalDist().inv_cdf(0.975)
+_FEW_SIZES = (128, 256, 384, 640, 1024)  # compiling for another size costs more than padding
 
 
 class GapTrend(Estimator):
@@ -38,29 +39,25 @@ class GapTrend(Estimator):
         check_options(self.comparability, self.method, self.variance)
         return self
 
-    def padded_size(self, rows: int) -> int:
-        """Without resampling a fit is so quick that fewer shapes are worth more padding."""
-        few = (256, 1024) if self.variance == "sandwich" else ()
-        return next((size for size in few if size >= rows), ladder(rows))
-
     def prepare(self, data: SimulatedPairs) -> SimulatedPairs:
-        """Keep the pairs that were seen, and number their subjects from 0."""
+        """Keep the pairs that were seen, and pad them and their subjects to a few sizes."""
         if not isinstance(data, SimulatedPairs):
             raise ValueError(
                 "the estimator 'gap-trend' needs a design that gives pairs of gaps, such as 'liu', "
                 f"not {type(data).__name__}"
             )
         seen = np.asarray(data.pairs.weight) > 0
-        pairs, truth = jax.tree.map(lambda array: array[seen], data)
-        cluster = np.unique(pairs.cluster, return_inverse=True)[1]
-        return SimulatedPairs(pairs._replace(cluster=cluster), truth)
+        size = next((size for size in _FEW_SIZES if size >= seen.sum()), ladder(int(seen.sum())))
+        pairs = jax.tree.map(lambda array: pad(array[seen], size), data.pairs)
+        return SimulatedPairs(pairs, data.truth, max(ladder(data.n_clusters), 128))
 
     def fit(self, data: SimulatedPairs, key: Array) -> Outcome:
         """Fit, test and count."""
-        found, truth = fit_gap_trend(data.pairs, key=key, **self.model_dump()), data.truth[0]
+        truth, slots = data.truth, data.n_clusters
+        found = fit_gap_trend(data.pairs, key=key, n_clusters=slots, **self.model_dump())
         se, df = jnp.sqrt(jnp.diag(found.cov)), found.details["df"]
         t = ((found.coef - truth) / se)[0]
-        pairs = windows(data.pairs, self.comparability, len(data.truth), float)
+        pairs = windows(data.pairs, self.comparability == "strong", slots, float)
         statistics = {
             "mean_total_pairs": (pairs.weight > 0).sum(),
             "mean_comparable_pairs": pairs.comparable(truth).sum(),
