@@ -66,13 +66,15 @@ def risk_rows(
         parsed, data, weights=weights, id=id, others=[cluster, strata]
     )
     rows = build_rows(parsed, data, selection, time, event, id if cluster is None else cluster)
-    stratum, stratum_ids = _numbered(data, selection, strata)
+    stratum, stratum_ids = (
+        (None, None) if strata is None else number_strata(selection.of(data[strata]))
+    )
     return RiskRows(
         **vars(replace(rows, time=time)),
         start=start,
         stratum=stratum,
         stratum_ids=stratum_ids,
-        subject=_numbered(data, selection, id)[0],
+        subject=None if id is None else columns.number_ids(selection.of(data[id]))[0],
         n_second=sum(len(rows.design.terms[term]) for term in later),
     )
 
@@ -108,6 +110,15 @@ def follow_up(
     return selection, (start[~empty], stop[~empty], response.event[~empty])
 
 
+def number_strata(values: pd.Series) -> tuple[NDArray[np.intp], pd.Index]:
+    """Number the strata in sorted order, and refuse one that is typed in two ways."""
+    number, names = columns.number_ids(values)
+    if values.dtype != "category" and names.inferred_type == "string":
+        remedy = " If they are different strata, convert it with astype('category')."
+        columns.check_spelling(str(values.name), names, remedy)
+    return number, names
+
+
 def _check_subjects(formula: Formula, response: Response, ids: pd.Series) -> None:
     subject, distinct = columns.number_ids(ids)
     if formula.kind == "Gap" or response.start is not None:
@@ -121,12 +132,6 @@ def _check_subjects(formula: Formula, response: Response, ids: pd.Series) -> Non
         f"separate times, such as those of two eyes, use cluster={ids.name!r} in place of id.",
         "subject",
     )
-
-
-def _numbered(
-    data: pd.DataFrame, selection: Selection, name: str | None
-) -> tuple[NDArray[np.intp] | None, pd.Index | None]:
-    return (None, None) if name is None else columns.number_ids(selection.of(data[name]))
 
 
 def _join(formula: str, second: str, names: pd.Index) -> tuple[Formula, list[str]]:

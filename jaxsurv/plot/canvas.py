@@ -61,6 +61,19 @@ def rows(ax: "Axes", names: Sequence[Any]) -> None:
     ax.tick_params(axis="y", length=0)
 
 
+def log_axis(ax: "Axes") -> None:
+    """A horizontal log scale with plain numbers, such as 0.5, 1 and 2."""
+    from matplotlib.ticker import LogLocator, MaxNLocator
+
+    ax.set_xscale("log")
+    low, high = ax.get_xlim()
+    if high < 1000 * low:
+        even = MaxNLocator(6, steps=[1, 2, 5, 10])
+        ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)) if high > 5 * low else even)
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.tick_params(axis="x", which="minor", bottom=False, labelbottom=False)
+
+
 def by_group(table: pd.DataFrame) -> Iterator[tuple[tuple, pd.DataFrame]]:
     """Split a table whose index is the time, or groups and then the time."""
     levels: list[Any] = list(range(table.index.nlevels - 1))

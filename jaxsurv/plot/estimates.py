@@ -1,6 +1,6 @@
 """Points with intervals, a row for each: coefficients, tests and the figures of a study."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
@@ -66,7 +66,7 @@ def forest(
         entries.append((point, name if table["coef"].notna().any() else f"{name} (not converged)"))
     ax.axvline(int(ratios), **canvas.GUIDE)
     if ratios:
-        _log_axis(ax)
+        canvas.log_axis(ax)
     ax.set_xlabel(
         f"{kinds.pop().capitalize() if ratios else 'Coefficient'} ({100 * level:g}% limits)"
     )
@@ -146,7 +146,7 @@ def study(
 
 def _named(fits: Any) -> list[tuple[Any, Fit]]:
     several = fits.values() if isinstance(fits, Mapping) else fits
-    listed = [fits] if hasattr(fits, "to_frame") else list(several)
+    listed = list(several) if isinstance(several, Iterable) else [fits]
     if not listed or not all(hasattr(fit, "conf_int") for fit in listed):
         raise ValueError("pass a fitted regression, a list of them, or a dict of them by name")
     if isinstance(fits, Mapping):
@@ -163,16 +163,6 @@ def _offset(number: int, total: int) -> float:
 def _points(ax: "Axes", y: Any, value: Any, lower: Any, upper: Any, number: int) -> Any:
     ax.hlines(y, lower, upper, color=f"C{number}", linewidth=1.4)
     return ax.plot(value, y, _MARKERS[number % len(_MARKERS)], color=f"C{number}", markersize=5)[0]
-
-
-def _log_axis(ax: "Axes") -> None:
-    """A log scale with plain numbers, such as 0.5, 1 and 2."""
-    ax.set_xscale("log")
-    decades = np.ptp(np.log10(ax.get_xlim()))
-    if decades < 3:
-        ax.xaxis.get_major_locator().set_params(subs=(1, 2, 5) if decades > 0.7 else "all")  # type: ignore[call-arg]
-    ax.xaxis.set_major_formatter("{x:g}")
-    ax.tick_params(axis="x", which="minor", labelbottom=False)
 
 
 def _choose(table: pd.DataFrame, what: str, name: str, column: pd.Series) -> pd.DataFrame:

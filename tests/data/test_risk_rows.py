@@ -73,3 +73,12 @@ def test_new_rows_get_the_strata_of_the_fit(data):
     assert rows.strata_of(pd.DataFrame({"site": pd.Categorical(["v"])})).tolist() == [1]
     with pytest.raises(DataError, match="'site' has 'w', which is not a stratum"):
         rows.strata_of(pd.DataFrame({"site": ["v", "w"]}))
+
+
+def test_a_stratum_typed_in_two_ways_is_refused_unless_it_is_a_category(data):
+    data.loc[4, "site"] = "U"
+    with pytest.raises(DataError, match="differ only in case"):
+        risk_rows(FORMULA, data, strata="site")
+    assert (
+        len(risk_rows(FORMULA, data.astype({"site": "category"}), strata="site").stratum_ids) == 3
+    )

@@ -252,7 +252,7 @@ def _curves(
     z, unused = ndtri((1 + float(level)) / 2), [] if spells.rows["terminal"].any() else ["terminal"]
     steps = [curve(rows, z=z).drop(columns=unused) for _, rows in spells.rows.groupby("group")]
     concerns = []
-    if any(early := [all_fail(own)[:-1].any() for own in steps]):
+    if any(early := [bool(all_fail(own)[:-1].any()) for own in steps]):
         concerns.append(
             f"In {listing(spells.groups[early])}, everyone at risk fails before others have "
             "entered, so later data are not used. Start the curves later: leave out the rows "

@@ -15,7 +15,7 @@ from jaxsurv.data.intervals import Intervals, order_intervals
 from jaxsurv.data.messages import count, listing, refuse
 from jaxsurv.data.pitfalls import check_code
 from jaxsurv.data.records import Response, Selection, evaluate_response, select, variables
-from jaxsurv.data.risk_rows import follow_up
+from jaxsurv.data.risk_rows import follow_up, number_strata
 from jaxsurv.data.ties import merge_ties
 from jaxsurv.data.transforms import FUNCTIONS
 from jaxsurv.errors import DataError
@@ -60,7 +60,7 @@ def time_spells(
     )
     spells = _spells(parsed, data, selection, Response(stop, event, start), cluster or id)
     if strata is not None:
-        spells = spells.assign(stratum=columns.number_ids(selection.of(data[strata]))[0])
+        spells = spells.assign(stratum=number_strata(selection.of(data[strata]))[0])
     if id is None:
         return spells
     subject, ids = columns.number_ids(selection.of(data[id]))
@@ -82,12 +82,12 @@ def history_spells(
     parsed, selection, response, intervals = _histories(formula, data, id, weights, terminal)
     order, stop = intervals.order, response.time[intervals.order]
     if parsed.kind == "Gap":
-        stop = pd.Series(stop).groupby(intervals.subject).cumsum().to_numpy(np.float64)
+        stop = np.array(pd.Series(stop).groupby(intervals.subject).cumsum(), np.float64)
     start = np.where(intervals.first, 0, np.roll(stop, 1))
     if response.start is not None:
         start = np.where(intervals.delayed, response.start[order], start)
     back = np.argsort(order)
-    start, stop = np.split(merge_ties(np.concatenate([start[back], stop[back]])), 2)
+    start, stop = merge_ties(np.append(start[back], stop[back])).reshape(2, -1)
 
     spells = _spells(parsed, data, selection, Response(stop, response.event, start), id)
     _check_one_group(spells, intervals)
