@@ -317,3 +317,11 @@ def test_a_stored_result_is_the_same(name, way, tmp_path):
         assert_frame_equal(predict(loaded, data.head(3)), expected, check_exact=True)
     loaded.save(tmp_path / "two.json")
     assert (tmp_path / "two.json").read_bytes() == (tmp_path / "one.json").read_bytes()
+
+
+@pytest.mark.parametrize("name", ["additive_hazards", "cox", "logrank_test"])
+def test_a_stratum_typed_twice_is_refused(name):
+    model, data, _ = clean(name)
+    site = np.where(data.id == 0, "North", np.where(data.id % 3, "north", "south"))
+    with pytest.raises(js.DataError, match=r"'site'.*'North', 'north'"):
+        model.fit(data.assign(site=site), strata="site")
