@@ -20,6 +20,7 @@ def time_grid(times: ArrayLike | None, event_times: NDArray[np.float64]) -> NDAr
 def check_vector(name: str, values: Any, most: float) -> NDArray[np.float64]:
     """One or more numbers from 0 to `most`."""
     array = np.atleast_1d(values)
-    if array.ndim > 1 or array.dtype.kind not in "iuf" or not all((array >= 0) & (array <= most)):
+    numbers = array.ndim == 1 and array.size and array.dtype.kind in "iuf"
+    if not numbers or not all((array >= 0) & (array <= most)):
         raise ValueError(f"{name} must be one or more numbers from 0 to {most}, not {values!r}")
     return array.astype(float)

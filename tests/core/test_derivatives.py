@@ -131,3 +131,16 @@ def test_the_sorted_path_refuses_a_derivative():
 
     with pytest.raises(TypeError, match="step function"):
         jax.eval_shape(jax.grad(coefficient), np.ones((ROWS, 2)))
+
+
+def test_a_fit_that_starts_from_gehans_keeps_its_derivatives(unoptimised):
+    sample, change = censored_pairs(0, 40), np.cos(np.arange(40))
+
+    def coef(step):
+        moved = sample._replace(log_time=sample.log_time + step * change)
+        return core.fit_aft(moved, rank_weight="logrank", smoothing=FIXED).coef
+
+    both = jax.jit(lambda step: jax.jvp(coef, (step,), (1.0,)))
+    assert_close(
+        both(0.0)[1], FIRST @ np.array([both(k * STEP)[0] for k in OFFSETS.tolist()]), 1e-5
+    )

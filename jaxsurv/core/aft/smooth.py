@@ -84,7 +84,7 @@ def fit_smooth(
             gehan, first = find_adaptive_root(gehan, start, solver, tolerance, widen)
         else:
             gehan, first = lax.stop_gradient(find_adaptive_root(gehan, start, solver, 0.5, widen))
-        problem = replace(gehan, equation=equation)
+        problem = smoothed_by(problem, gehan.data.rows.smoothing.matrix)
         start = jnp.where(first.converged, first.coef, jnp.nan)
 
     if kind == "adaptive":

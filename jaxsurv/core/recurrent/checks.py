@@ -27,6 +27,7 @@ from jaxsurv.core.aft.standardise import whiten
 from jaxsurv.core.recurrent.exits import TIE, Models, find_exits
 from jaxsurv.core.recurrent.histories import Histories, prepare
 from jaxsurv.core.recurrent.recurrences import common_limits, recurrences
+from jaxsurv.numerics.compiling import quick_jit
 
 GRID = 200
 
@@ -50,7 +51,7 @@ class _Process(NamedTuple):
     limit: Array  # (n,)
 
 
-@partial(jax.jit, static_argnames=("model", "n_resamples"))
+@partial(quick_jit, static_argnames=("model", "n_resamples"))
 def check_terminal(
     histories: Histories, model: str, eta: Array, influence: Array, key: Array, n_resamples: int
 ) -> ScoreCheck:
@@ -68,7 +69,7 @@ def check_terminal(
     return found._replace(grid=_in_user_units(found.grid, subjects.unit, model))
 
 
-@partial(jax.jit, static_argnames=("models", "n_resamples"))
+@partial(quick_jit, static_argnames=("models", "n_resamples"))
 def check_recurrences(
     histories: Histories,
     models: Models,
@@ -137,7 +138,7 @@ def _score(process: _Process, x: Array, weight: Array, grid: Array) -> Array:
     sums = sums.at[jnp.searchsorted(process.limit[order], process.residual)].get(mode="clip")
     mean = sums[:, 1:] / jnp.where(sums[:, :1] > 0, sums[:, :1], 1)
     terms = (weight[process.subject] * process.counted)[:, None] * (x[process.subject] - mean)
-    cell = jnp.searchsorted(grid, process.residual).clip(max=len(grid) - 1)
+    cell = jnp.searchsorted(grid, process.residual)  # past the last point, it counts nowhere
     return jax.ops.segment_sum(terms, cell, len(grid)).cumsum(axis=0)
 
 

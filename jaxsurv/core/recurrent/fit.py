@@ -22,6 +22,7 @@ from jaxsurv.core.recurrent.smooth import InTurn, fit_smooth, split
 from jaxsurv.core.recurrent.terminal import TERMINAL_MODELS, fit_terminal
 from jaxsurv.core.resample import RESAMPLING, Progress, resample
 from jaxsurv.core.root import Root
+from jaxsurv.numerics.compiling import quick_jit
 
 # The values of each option, the default first.
 ALLOWED = {
@@ -82,7 +83,7 @@ def fit_recurrent_aft(
         method=method,
     )
     check_variance(variance, ALLOWED["variance"], n_resamples, key, chunk_size)
-    models, subjects = Models(event_model, terminal_model), jax.jit(prepare)(histories)
+    models, subjects = Models(event_model, terminal_model), prepare(histories)
     terminal = fit_terminal(subjects, terminal_model, terminal_rank_weight)
     problem, root = fit_smooth(subjects, terminal, models, kernel)
     refit = InTurn(recurrences=Bisection()) if kernel == "logrank" else InTurn()
@@ -93,8 +94,8 @@ def fit_recurrent_aft(
     draws = None
     if variance in RESAMPLING and key is not None:
         draws = resample(problem, root, refit, variance, n_resamples, key, chunk_size, progress)
-    steps = method == "exact"
-    basis, details["artificial_censoring"] = _finish(problem, root, terminal.basis, kernel, steps)
+    exact = method == "exact"
+    basis, details["artificial_censoring"] = _finish(problem, root, terminal.basis, kernel, exact)
     return conclude(root, draws, basis)._replace(details=details)
 
 
@@ -115,13 +116,14 @@ def _fit_exact(
     return refit, smooth._replace(coef=coef, converged=jnp.isfinite(coef).all())
 
 
-@partial(jax.jit, static_argnames=("kernel", "steps"))
+@partial(quick_jit, static_argnames=("kernel", "exact"))
 def _finish(
-    problem: Problem, root: Root, basis: Array, kernel: str, steps: bool
+    problem: Problem, root: Root, basis: Array, kernel: str, exact: bool
 ) -> tuple[Array, Array]:
     """The way back to the user's covariates and unit of time, and the artificial censoring."""
     data, (beta, eta) = problem.data, split(root)
     units = map(data.subjects.unit_of, data.exits.models[:2])
-    data = data.given(eta.coef, problem.weight, steps=steps)
+    if exact:
+        data = data.given(eta.coef, problem.weight, steps=True)
     share = censored_share(beta.coef, data, problem.weight, kernel)
     return block_diag(*(unit * basis for unit in units)), jax.lax.stop_gradient(share)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsurv.core.sample import weights_and_clusters
+from jaxsurv.numerics.compiling import quick_jit
 
 
 class Histories(NamedTuple):
@@ -61,6 +62,7 @@ class Subjects(NamedTuple):
         return self.unit if model == "shift" else 1.0
 
 
+@quick_jit
 def prepare(histories: Histories) -> Subjects:
     """Check shapes, and standardise. Traced code cannot raise, so a bad value makes weights NaN."""
     exit, terminal, x, time = (jnp.asarray(array, float) for array in histories[:4])

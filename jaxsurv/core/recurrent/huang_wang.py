@@ -9,7 +9,6 @@ solves a Poisson score for that response, and α − γ Cox's score with it weig
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -21,6 +20,7 @@ from jaxsurv.core.recurrent.histories import Histories, prepare
 from jaxsurv.core.resample import RESAMPLING, Progress, SolveAgain, resample
 from jaxsurv.core.root import Root, find_root
 from jaxsurv.core.sample import varies_in_every_direction
+from jaxsurv.numerics.compiling import quick_jit
 from jaxsurv.numerics.risk_sets import RiskSets, risk_sets
 from jaxsurv.numerics.solvers import Newton
 
@@ -103,7 +103,7 @@ class _Equation:
         return recurs & varies_in_every_direction(data.x, weight * data.terminal)
 
 
-@jax.jit
+@quick_jit
 def _fit(histories: Histories) -> tuple[Problem, Root, Array]:
     subjects = prepare(histories)
     weight, (x, axes) = subjects.weight, whiten(subjects.x, subjects.weight)

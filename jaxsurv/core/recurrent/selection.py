@@ -36,7 +36,7 @@ def select_models(
 
     All candidates are fitted smoothly, and see the same normal draws.
     """
-    subjects, checks = jax.jit(prepare)(histories), {}
+    subjects, checks = prepare(histories), {}
     for model in terminal_models:
         fit = fit_terminal(subjects, model, terminal_rank_weight)
         found = conclude(fit.root, None, fit.basis * subjects.unit_of(model))

@@ -19,6 +19,7 @@ from jaxsurv.core.recurrent.recurrences import Recurrences, recurrences
 from jaxsurv.core.recurrent.terminal import Terminal
 from jaxsurv.core.resample import Refit, SolveAgain
 from jaxsurv.core.root import Root, Sandwich
+from jaxsurv.numerics.compiling import quick_jit
 from jaxsurv.numerics.inverse import inverse
 from jaxsurv.numerics.solvers import Newton
 
@@ -28,7 +29,7 @@ _TOLERANCE = 1e-4  # in standard errors, of the adaptive rounds
 _AGAIN = SolveAgain(Newton())
 
 
-@partial(jax.jit, static_argnames=("models", "kernel"))
+@partial(quick_jit, static_argnames=("models", "kernel"))
 def fit_smooth(
     subjects: Subjects, terminal: Terminal, models: Models, kernel: str
 ) -> tuple[Problem, Root]:
@@ -100,6 +101,6 @@ class InTurn:
         return jnp.where(jnp.isfinite(both).all(), both, jnp.nan)
 
 
-@partial(jax.jit, static_argnames="steps")
+@partial(quick_jit, static_argnames="steps")
 def _given(data: Recurrences, eta: Array, weight: Array, steps: bool) -> Recurrences:
     return data.given(eta, weight, steps=steps)

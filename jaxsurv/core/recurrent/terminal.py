@@ -21,6 +21,7 @@ from jaxsurv.core.equation import Autodiff, Problem, Score
 from jaxsurv.core.recurrent.histories import Subjects, scale_of
 from jaxsurv.core.root import Root, find_root
 from jaxsurv.core.sample import Sample, varies_in_every_direction
+from jaxsurv.numerics.compiling import quick_jit
 from jaxsurv.numerics.risk_sets import risk_sets
 from jaxsurv.numerics.solvers import Newton
 
@@ -91,7 +92,7 @@ def transformation_data(subjects: Subjects) -> CoxData:
     return CoxData(risk_sets(subjects.exit), subjects.terminal, -subjects.x)
 
 
-@partial(jax.jit, static_argnames="model")
+@partial(quick_jit, static_argnames="model")
 def _fit_transformation(subjects: Subjects, model: str) -> Terminal:
     x, axes = whiten(subjects.x, subjects.weight)
     data = transformation_data(subjects._replace(x=x))

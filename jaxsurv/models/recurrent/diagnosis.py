@@ -15,10 +15,10 @@ HEAVY_CENSORING = 0.8
 _SUSPECT = 5  # so many deaths, each on the day of a recurrence, are no chance
 
 
-def diagnose(rows: HistoryRows, found: Estimate) -> Iterator[Warning]:
+def diagnose(rows: HistoryRows, found: Estimate, kernel: str | None) -> Iterator[Warning]:
     """All warnings that a fit calls for."""
     if not found.converged:
-        yield ConvergenceWarning(_why_not_converged(rows, found))
+        yield ConvergenceWarning(_why_not_converged(rows, found, kernel))
         return
     yield from lone_clusters(rows)
     at_exit = rows.recurrence_subject[rows.recurrence_time == rows.time[rows.recurrence_subject]]
@@ -35,7 +35,7 @@ def diagnose(rows: HistoryRows, found: Estimate) -> Iterator[Warning]:
         )
 
 
-def _why_not_converged(rows: HistoryRows, found: Estimate) -> str:
+def _why_not_converged(rows: HistoryRows, found: Estimate, kernel: str | None) -> str:
     for name, part in ("terminal event", rows.deaths()), ("recurrences", rows):
         if not _varies(part):
             return f"In the model of the {name}: {why_infinite(part)}"
@@ -46,7 +46,12 @@ def _why_not_converged(rows: HistoryRows, found: Estimate) -> str:
             f"{count(rows.terminal.sum(), 'event')} for {terms}. Try fewer terms, "
             "terminal_rank_weight='gehan', or another terminal_model."
         )
-    other = ", or another kernel or model" if found.details else ""
+    if kernel == "logrank":
+        return (
+            "The fit did not converge, so its numbers are NaN. With kernel='logrank' there is often "
+            "no root, as widely spread covariates censor nearly all recurrences. Use the default."
+        )
+    other = ", or another event_model or terminal_model" if kernel else ""
     return (
         f"The fit did not converge, so its numbers are NaN. It has "
         f"{count(len(rows.recurrence_time), 'recurrence')} and "

@@ -81,7 +81,7 @@ def _fields(
     recurrences, deaths = _halves(found)
     if found.converged:
         remarks = [*remarks, *small_sample_remarks(rows)]
-    first = result_fields(recurrences, rows, diagnose(rows, found), remarks)
+    first = result_fields(recurrences, rows, diagnose(rows, found, options.get("kernel")), remarks)
     # The recurrence model has warned of any failed draws.
     second = result_fields(deaths._replace(draws=deaths.draws[:0]), rows.deaths())
     second["draws"] = first["draws"].copy()

@@ -1,0 +1,148 @@
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxsurv as js
+
+FORMULA = "Surv(start, stop, event) ~ treatment + number + size"
+COLUMNS = {"id": "id", "terminal": "terminal"}
+
+
+@pytest.fixture(scope="module")
+def bladder():
+    return js.datasets.load("bladder").query("stop > 0 and treatment != 'pyridoxine'")
+
+
+@pytest.fixture(scope="module")
+def fit(bladder):
+    return js.recurrent_aft(FORMULA, bladder, **COLUMNS)
+
+
+# From a dense NumPy version of the unsmoothed equations. They have steps, and so several roots.
+@pytest.mark.parametrize(
+    ("model", "beta", "eta"),
+    [
+        ("aft", [0.69830, -0.21478, -0.00594], [-0.16044, -0.06077, 0.18339]),
+        ("ph", [0.74875, -0.18820, 0.02917], [-0.32044, -0.10728, 0.29202]),
+        ("po", [0.74630, -0.19197, 0.03207], [-0.37298, -0.12592, 0.33384]),
+    ],
+)
+def test_the_bladder_trial(bladder, model, beta, eta):
+    exact, smooth = (
+        js.recurrent_aft(FORMULA, bladder, terminal_model=model, method=method, **COLUMNS)
+        for method in ("exact", "smooth")
+    )
+    for ours, near, wanted in (exact, smooth, beta), (exact.terminal, smooth.terminal, eta):
+        assert_allclose((ours.coef - wanted) / ours.se, 0, atol=0.05)
+        assert_allclose((near.coef - wanted) / ours.se, 0, atol=0.5)
+
+
+def test_the_sandwich_agrees_with_central_differences_and_with_resampling(bladder, fit):
+    assert_allclose(fit.se, [0.32530, 0.09348, 0.11225], rtol=0.25)  # of the same NumPy version
+    # With 21 deaths, a few perturbed equations have no root.
+    with pytest.warns(js.ConvergenceWarning, match=r"^\d of 200 resamples failed"):
+        drawn = js.recurrent_aft(FORMULA, bladder, variance="perturbation", **COLUMNS)
+    assert_allclose(drawn.se, fit.se, rtol=0.25)
+    for result in fit, drawn:
+        assert_allclose(result.joint_cov.loc["recurrences", "recurrences"], result.cov)
+        assert_allclose(result.joint_cov.loc["terminal", "terminal"], result.terminal.cov)
+
+
+def test_huang_wang_on_the_bladder_trial(bladder):
+    fit = js.huang_wang(FORMULA, bladder, **COLUMNS)
+    assert_allclose(fit.coef, [-0.3653188518, 0.2019406727, 0.02190341142], rtol=1e-8)
+    sandwich = js.huang_wang(FORMULA, bladder, variance="sandwich", **COLUMNS)
+    assert_allclose(fit.se, sandwich.se, rtol=0.25)
+
+
+def test_the_result_shows_both_models(fit):
+    assert (fit.n_rows, fit.n_subjects, fit.n_events, fit.terminal.n_events) == (208, 85, 132, 21)
+    assert "Terminal event: accelerated failure time" in str(fit)
+    assert f"Artificial censoring: {fit.artificial_censoring:.1%}" in str(fit)
+
+
+def test_predicted_means_stretch_with_the_time_ratio(fit):
+    new = pd.DataFrame({"treatment": ["placebo", "thiotepa"], "number": 1, "size": 1})
+    mean = fit.predict_mean(new, [0, 10, 10 * fit.time_ratios()["ratio"].iloc[0]])
+    assert (mean[0] == 0).all()
+    assert 0 < mean.iloc[1, 1] < mean.iloc[0, 1] == mean.iloc[1, 2]
+    with pytest.warns(js.DataWarning, match="beyond the end of follow-up"):
+        assert fit.predict_mean(new, 1000).isna().all(axis=None)
+
+
+def test_selection_takes_the_largest_p_values_of_the_checks(bladder):
+    options = {"terminal_models": ["aft", "ph"], "event_models": "aft"}
+    selection = js.select_recurrent_model(FORMULA, bladder, **options, **COLUMNS)
+    table, check = selection.to_frame(), selection.fit.check()
+    assert selection.fit.options["terminal_model"] == table.loc["terminal", "p"].idxmax()
+    assert_allclose(table.query("chosen")["p"], check.p)
+    paths = check.paths("recurrences").abs().max()
+    assert check.p["recurrences"] == (paths >= paths["observed"]).mean()
+
+
+def test_the_check_rejects_a_covariate_in_the_wrong_model():
+    # One group's recurrences are spread more widely, which no stretching of time explains.
+    random, n = np.random.default_rng(0), 100
+    subjects = pd.DataFrame({"id": range(n), "exit": 4 + random.exponential(6, n)})
+    subjects = subjects.assign(group=subjects.id % 2, a=random.random(n), b=random.random(n))
+    events = subjects.loc[subjects.index.repeat(2)].assign(event=1, terminal=0)
+    events["stop"] = 4 * random.beta(*[np.where(events.group, 0.5, 5)] * 2)
+    data = pd.concat([events.iloc[:190], subjects.assign(stop=subjects.exit, event=0, terminal=1)])
+    check = js.recurrent_aft("Surv(stop, event) ~ group + a + b", data, **COLUMNS).check()
+    assert check.p["recurrences"] < 0.01
+    assert check.p["terminal"] > 0.05
+
+
+def test_a_death_on_the_day_of_a_recurrence_may_have_a_row_of_its_own(bladder, fit):
+    dying = (bladder.terminal == 1) & (bladder.id % 2 == 0)
+    one_row = bladder.assign(event=bladder.event.mask(dying, 1))
+    closing = bladder[dying].assign(start=lambda rows: rows.stop)
+    two_rows = pd.concat([closing, one_row.assign(terminal=one_row.terminal.mask(dying, 0))])
+    first, second = (js.recurrent_aft(FORMULA, data, **COLUMNS) for data in (one_row, two_rows))
+    assert first.n_events == second.n_events == fit.n_events + dying.sum()
+    assert_allclose(first.coef, second.coef)
+    with pytest.warns(js.DataWarning, match="Every terminal event falls on the day"):
+        js.recurrent_aft(FORMULA, bladder.eval("event = event + terminal"), **COLUMNS)
+
+
+def test_split_rows_and_gaps_give_the_same_fit(bladder, fit):
+    middle = (bladder.start + bladder.stop) / 2
+    halves = [bladder.assign(start=middle), bladder.assign(stop=middle, event=0, terminal=0)]
+    gaps = FORMULA.replace("Surv(start, stop,", "Gap(stop - start,")
+    for formula, data in (FORMULA, pd.concat(halves)), (gaps, bladder):
+        assert_allclose(js.recurrent_aft(formula, data, **COLUMNS).coef, fit.coef)
+
+
+@pytest.mark.parametrize("model", [js.recurrent_aft, js.huang_wang])
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"terminal": 0}, "no terminal events"),
+        (
+            {"terminal": lambda d: d.groupby("id").terminal.transform("max")},
+            "not its subject's last",
+        ),
+        ({"terminal": lambda d: d.terminal + 1}, "must be 0/1"),
+        ({"size": lambda d: d["size"] + d.start}, "'size' changes within a subject"),
+        ({"start": lambda d: d.start + 0.5}, "starts after 0 or has a hole"),
+    ],
+)
+def test_histories_that_do_not_fit_the_model(bladder, model, change, message):
+    with pytest.raises(js.DataError, match=message):
+        model(FORMULA, bladder.assign(**change), **COLUMNS)
+
+
+def test_a_group_without_deaths_is_named(bladder):
+    data = bladder.assign(terminal=bladder.terminal * (bladder.treatment == "placebo"))
+    with pytest.warns(js.ConvergenceWarning, match="terminal event.*thiotepa"):
+        fit = js.recurrent_aft(FORMULA, data, **COLUMNS)
+    assert not fit.converged
+    assert fit.coef.isna().all()
+    assert fit.terminal.coef.isna().all()
+
+
+def test_too_many_comparisons_are_refused_before_any_is_made():
+    data = pd.DataFrame({"id": range(8000), "stop": 1, "event": 1, "terminal": 1}).eval("x = id")
+    with pytest.raises(js.DataError, match="the limit is 100,000,000"):
+        js.recurrent_aft("Surv(stop, event) ~ x", data, method="exact", **COLUMNS)
