@@ -3,21 +3,24 @@
 from collections.abc import Iterator
 
 import numpy as np
+import pandas as pd
 
 from jaxsurv.core import Estimate
 from jaxsurv.data.gap_pairs import PairedGaps
 from jaxsurv.data.messages import count, listing
-from jaxsurv.data.rows import Rows
 from jaxsurv.errors import ConvergenceWarning, DataWarning
 from jaxsurv.models.diagnosis import lone_clusters
 
 NEARLY_AS_LOW = 1.645  # standard errors: a one-sided test at 5% cannot tell the minima apart
 LARGE_SHARE = 0.1  # of all pairs, in one subject
+MANY_TIES = 2.5  # standard deviations of the sum of signs
+NEAR = 8  # bandwidths
 
 
-def diagnose(rows: Rows, found: Estimate) -> Iterator[Warning]:
+def diagnose(paired: PairedGaps, found: Estimate) -> Iterator[Warning]:
     """All warnings that a fit calls for."""
-    details = found.details
+    rows, details = paired.rows, found.details
+    yield from paired.doubts
     if not found.converged:
         yield ConvergenceWarning(f"{_why_not_converged(found)} The fit's numbers are NaN.")
         return
@@ -34,6 +37,7 @@ def diagnose(rows: Rows, found: Estimate) -> Iterator[Warning]:
             "The minimum is so shallow that it depends on single subjects, and the sandwich's "
             "standard errors are erratic. Use variance='bootstrap', or fewer terms."
         )
+    yield from _ties(paired, found)
     yield from lone_clusters(rows)
 
 
@@ -52,6 +56,23 @@ def remarks(paired: PairedGaps, found: Estimate, method: str) -> Iterator[str]:
     if (share := pairs.max() / pairs.sum()) > max(LARGE_SHARE, 2 / len(pairs)):
         subject = listing(paired.rows.cluster_ids[[pairs.argmax()]])
         yield f"One subject, {subject}, has {share:.0%} of the pairs, which widens the limits."
+
+
+def _ties(paired: PairedGaps, found: Estimate) -> Iterator[Warning]:
+    """Like a median, the estimate sticks to a ratio that many pairs share."""
+    ratio, change = np.log(paired.later / paired.earlier), paired.change
+    bandwidth = np.sqrt(np.einsum("ij,ij->i", change @ found.details["smoothing"], change))
+    near = np.abs(ratio - change @ found.coef) < NEAR * bandwidth
+    tied = np.bincount(pd.factorize(ratio[near].round(9))[0]).max(initial=0)
+    gaps = np.bincount(paired.rows.cluster)
+    kendall_variance = (gaps * (gaps - 1) * (2 * gaps + 5) / 18).sum()
+    if tied > MANY_TIES * np.sqrt(kendall_variance):
+        yield DataWarning(
+            f"The times are too coarse for so many subjects: {tied:,} pairs of gaps have the same "
+            "ratio. The estimate is drawn to it, and the limits may miss the truth. Use finer "
+            "times, or add to each gap a random error of up to half their unit either way. The "
+            "test for trend is not affected."
+        )
 
 
 def _why_not_converged(found: Estimate) -> str:

@@ -110,8 +110,7 @@ def gap_trend(
 
     slots = ladder(len(rows.cluster_ids))
     found = call_core(fit_gap_trend, _padded(paired), n_clusters=slots, **options)
-    concerns = [*paired.doubts, *diagnose(rows, found)]
-    fields = result_fields(found, rows, concerns, remarks(paired, found, method))
+    fields = result_fields(found, rows, diagnose(paired, found), remarks(paired, found, method))
     details = fields["details"]
     details["loss"] *= paired.weight.max()
     return TrendResult(

@@ -152,6 +152,21 @@ def test_several_terms_are_resampled_about_their_estimate(method):
     assert ("a local one" in str(found)) == (method == "exact")
 
 
+def test_coarse_times_draw_the_estimate_to_zero_and_are_warned_of_with_a_remedy_that_works():
+    random = np.random.default_rng(0)
+    data = histories(4, 2000, beta=0.02, end=np.inf, sd=0.5).groupby("id").head(4)
+    rounded = np.maximum(np.round(2 * (data.stop - data.start)), 1)
+
+    def fit_to(length):
+        found = fit(data.assign(gap=length), "Gap(gap, event) ~ episode", follow_up="events")
+        return found.to_frame().iloc[0]
+
+    with pytest.warns(js.DataWarning, match="too coarse"):
+        assert fit_to(rounded).upper < 0.02
+    cured = fit_to(rounded + random.uniform(-0.5, 0.5, len(data)))
+    assert abs(cured.coef - 0.02) < 3 * cured.se
+
+
 def test_gaps_of_one_length_give_a_warning_and_no_numbers():
     data = pd.DataFrame({"id": np.arange(300) // 5, "length": 7, "event": np.arange(300) % 5 < 4})
     with pytest.warns(js.ConvergenceWarning, match="explain every subject's gaps exactly"):
