@@ -48,7 +48,7 @@ def _why_not_converged(rows: HistoryRows, found: Estimate, kernel: str | None) -
         )
     if kernel == "logrank":
         return (
-            "The fit did not converge, so its numbers are NaN. With kernel='logrank' there is often "
+            "The fit did not converge, so its numbers are NaN. With kernel='logrank' there may be "
             "no root, as widely spread covariates censor nearly all recurrences. Use the default."
         )
     other = ", or another event_model or terminal_model" if kernel else ""

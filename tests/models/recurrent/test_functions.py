@@ -82,14 +82,14 @@ def test_selection_takes_the_largest_p_values_of_the_checks(bladder):
 
 
 def test_the_check_rejects_a_covariate_in_the_wrong_model():
-    # One group's recurrences are spread more widely, which no stretching of time explains.
-    random, n = np.random.default_rng(0), 100
+    # Recurrences cease by time 4, and one group has more: no stretching of time explains that.
+    random, n = np.random.default_rng(0), 250
     subjects = pd.DataFrame({"id": range(n), "exit": 4 + random.exponential(6, n)})
-    subjects = subjects.assign(group=subjects.id % 2, a=random.random(n), b=random.random(n))
-    events = subjects.loc[subjects.index.repeat(2)].assign(event=1, terminal=0)
-    events["stop"] = 4 * random.beta(*[np.where(events.group, 0.5, 5)] * 2)
-    data = pd.concat([events.iloc[:190], subjects.assign(stop=subjects.exit, event=0, terminal=1)])
-    check = js.recurrent_aft("Surv(stop, event) ~ group + a + b", data, **COLUMNS).check()
+    subjects = subjects.assign(group=subjects.id % 2)
+    events = subjects.loc[subjects.index.repeat(1 + 2 * subjects.group)].assign(event=1, terminal=0)
+    events["stop"] = random.uniform(0, 4, len(events))
+    data = pd.concat([events, subjects.assign(stop=subjects.exit, event=0, terminal=1)])
+    check = js.recurrent_aft("Surv(stop, event) ~ group", data, **COLUMNS).check()
     assert check.p["recurrences"] < 0.01
     assert check.p["terminal"] > 0.05
 
