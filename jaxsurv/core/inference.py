@@ -132,10 +132,8 @@ def estimate(
 
     problem = Problem(autodiff, data, weights, cluster)
     root = _find_informative_root(problem, start, solver)
-    draws = None
-    if variance in RESAMPLING and key is not None:
-        refit = SolveAgain(solver)
-        draws = resample(problem, root, refit, variance, n_resamples, key, chunk_size, progress)
+    refit = SolveAgain(solver)
+    draws = resample(problem, root, refit, variance, n_resamples, key, chunk_size, progress)
     return conclude(root, draws)
 
 

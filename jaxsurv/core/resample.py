@@ -54,11 +54,16 @@ def resample(
     refit: Refit,
     variance: str,
     n_resamples: int,
-    key: Array,
+    key: Array | None,
     chunk_size: int | None = None,
     progress: Progress | None = None,
-) -> Array:
-    """Draw `n_resamples` coefficient vectors; `progress` is told how many each step has added."""
+) -> Array | None:
+    """Draw `n_resamples` coefficient vectors, if `variance` needs any.
+
+    `progress` is told how many each step has added.
+    """
+    if variance not in RESAMPLING or key is None:
+        return None
     problem, root = lax.stop_gradient((problem, root))
     solves = variance != "score-bootstrap"
     # On a CPU, more solves at once overflow the cache; one-step draws share their pair sums.

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsurv.numerics.running import running
+
 
 class RiskSets(NamedTuple):
     """`m` rows on a grid of `g` places: their starts and stops, sorted by stratum and time.
@@ -94,13 +96,4 @@ def _running_sum(addend: Array, stratum: Array | None, *, reverse: bool) -> Arra
     def join(earlier: tuple[Array, Array], later: tuple[Array, Array]) -> tuple[Array, Array]:
         return later[0], later[1] + jnp.where(earlier[0] == later[0], earlier[1], 0)
 
-    if jax.default_backend() != "cpu":
-        return lax.associative_scan(join, labelled, reverse=reverse)[1]
-
-    # On a CPU a plain loop runs, and compiles, several times faster than even `lax.cumsum`.
-    def step(earlier: tuple[Array, Array], later: tuple[Array, Array]) -> tuple[Any, Array]:
-        joined = join(earlier, later)
-        return joined, joined[1]
-
-    nothing = labelled[0][0], jnp.zeros_like(addend[0])
-    return lax.scan(step, nothing, labelled, reverse=reverse)[1]
+    return running(join, labelled, (labelled[0][0], jnp.zeros_like(addend[0])), reverse=reverse)[1]

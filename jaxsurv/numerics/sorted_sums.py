@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsurv.numerics.running import running
+
 
 class Ranking(NamedTuple):
     """Values in ascending order, with their ties.
@@ -20,11 +22,11 @@ class Ranking(NamedTuple):
 
     def sum_from(self, addend: Array) -> Array:
         """At each place, the sum over the places whose value is at least as large."""
-        return lax.cumsum(addend, reverse=True)[self.first]
+        return running(jnp.add, addend, jnp.zeros_like(addend[0]), reverse=True)[self.first]
 
     def sum_through(self, addend: Array) -> Array:
         """At each place, the sum over the places whose value is at most as large."""
-        return lax.cumsum(addend)[self.last]
+        return running(jnp.add, addend, jnp.zeros_like(addend[0]))[self.last]
 
     def unsort(self, array: Array) -> Array:
         """Put an array back in the order of the rows."""
@@ -49,8 +51,7 @@ def rank(values: Array) -> Ranking:
         order = jnp.argsort(values)
         rises = jnp.diff(values[order]) > 0
     edge = jnp.ones(1, dtype=bool)
-    return Ranking(
-        order=order,
-        first=lax.cummax(jnp.where(jnp.concatenate([edge, rises]), place, 0)),
-        last=lax.cummin(jnp.where(jnp.concatenate([rises, edge]), place, size), reverse=True),
-    )
+    opening = jnp.where(jnp.concatenate([edge, rises]), place, 0)
+    closing = jnp.where(jnp.concatenate([rises, edge]), place, size)
+    first = running(jnp.maximum, opening, place[0])
+    return Ranking(order, first, running(jnp.minimum, closing, place[-1], reverse=True))

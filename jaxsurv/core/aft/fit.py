@@ -16,7 +16,7 @@ from jaxsurv.core.aft.smooth import fit_smooth, for_algorithm
 from jaxsurv.core.equation import Problem
 from jaxsurv.core.inference import Estimate, Fit, check_variance, conclude
 from jaxsurv.core.precision import working_dtype
-from jaxsurv.core.resample import RESAMPLING, Progress, Refit, SolveAgain, resample
+from jaxsurv.core.resample import Progress, Refit, SolveAgain, resample
 from jaxsurv.core.root import Root
 from jaxsurv.core.sample import Sample
 from jaxsurv.numerics.solvers import as_solver
@@ -118,9 +118,7 @@ def fit_aft(
         details = details | more
     if variance == "martingale":
         root = _with_martingale_terms(problem, root)
-    draws = None
-    if variance in RESAMPLING and key is not None:
-        draws = resample(problem, root, refit, variance, n_resamples, key, chunk_size, progress)
+    draws = resample(problem, root, refit, variance, n_resamples, key, chunk_size, progress)
     return conclude(root, draws, basis)._replace(details=details)
 
 

@@ -27,7 +27,7 @@ from jaxsurv.core.precision import working_dtype
 from jaxsurv.core.sample import Sample, centre, complete
 from jaxsurv.numerics.implicit import moving, sparse_jvp
 from jaxsurv.numerics.pair_tiles import row_sums
-from jaxsurv.numerics.sorted_sums import Ranking
+from jaxsurv.numerics.sorted_sums import Ranking, rank
 
 
 @partial(jax.jit, static_argnames="dtype")
@@ -137,3 +137,11 @@ def step_score(
     influence = w[:, None] * (x * pull[:, :1] - pull[:, 1:])
     net = w * pull[:, 0]
     return -net @ residual, net @ x, influence
+
+
+def step_value(residual: Array, event: Array, x: Array, w: Array) -> tuple[Array, Array]:
+    """The loss and score of `step_score`, for rows in any order. No covariate is ever sorted."""
+    ranking = rank(residual)
+    deaths, weight = jnp.column_stack([w * event, w])[ranking.order].T
+    net = ranking.unsort(deaths * ranking.sum_from(weight) - weight * ranking.sum_through(deaths))
+    return -net @ residual, net @ x

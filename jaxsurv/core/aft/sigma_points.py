@@ -18,6 +18,8 @@ from jaxsurv.numerics.sorted_sums import Ranking, rank
 
 # Of a ranking and the sorted residuals, events, covariates and weights: loss, score, influences.
 StepScore = Callable[[Ranking, Array, Array, Array, Array], tuple[Any, Array, Array]]
+# Above this many rows, smoothing the influences moves a standard error by less than 1e-4 of itself.
+LARGE = 2**17
 
 
 def sigma_offsets(matrix: Array) -> Array:
@@ -36,15 +38,28 @@ def sort_rows(
     beta: Array, data: Smoothed, weight: Array
 ) -> tuple[Ranking, Array, Array, Array, Array]:
     """The arguments of a `StepScore` at `beta`."""
-    # Padding may lie anywhere, and must not stretch the range that sets the tolerance for ties.
-    residual = jnp.where(weight == 0, 0, data.log_time - data.x @ beta)
+    residual = _residuals(beta, data, weight)
     ranking = rank(residual)
     rows = jnp.column_stack([residual, data.event, weight / weight.sum(), data.x])[ranking.order]
     return ranking, rows[:, 0], rows[:, 1], rows[:, 3:], rows[:, 2]
 
 
-def sorted_score(step_score: StepScore, beta: Array, data: Smoothed, weight: Array) -> Score:
-    """Smooth a step function over the sigma points."""
+def _residuals(beta: Array, data: Smoothed, weight: Array) -> Array:
+    # Padding may lie anywhere, and must not stretch the range that sets the tolerance for ties.
+    return jnp.where(weight == 0, 0, data.log_time - data.x @ beta)
+
+
+def sorted_score(
+    step_score: StepScore,
+    beta: Array,
+    data: Smoothed,
+    weight: Array,
+    step_value: Callable[..., tuple[Array, Array]] | None = None,
+) -> Score:
+    """Smooth a step function over the sigma points.
+
+    Given a `step_value`, which is quicker, a large sample takes its influences from the centre.
+    """
     reason = "the sorted path is a step function: differentiate with algorithm='pairs'"
     beta, data, weight = refuse_derivatives(reason, (beta, data, weight))
 
@@ -53,9 +68,19 @@ def sorted_score(step_score: StepScore, beta: Array, data: Smoothed, weight: Arr
         loss, value, influence = step_score(ranking, *rows)
         return total.at[ranking.order].add(influence, unique_indices=True), (loss, value)
 
+    def value_at(offset: Array) -> tuple[Array, Array]:
+        assert step_value
+        residual = _residuals(beta + offset, data, weight)
+        return step_value(residual, data.event, data.x, weight / weight.sum())
+
     offsets = sigma_offsets(data.smoothing.matrix)
-    total, (losses, values) = lax.scan(add_point, jnp.zeros_like(data.x), offsets)
-    slope, influence = slope_between(offsets, values), total / len(offsets)
+    if step_value and len(weight) > LARGE:
+        influence = add_point(jnp.zeros_like(data.x), jnp.zeros_like(beta))[0]
+        losses, values = lax.map(value_at, offsets)
+    else:
+        total, (losses, values) = lax.scan(add_point, jnp.zeros_like(data.x), offsets)
+        influence = total / len(offsets)
+    slope = slope_between(offsets, values)
     if losses is None:
         return Score(None, values.mean(axis=0), slope, influence)
     return Score(losses.mean(), values.mean(axis=0), (slope + slope.T) / 2, influence)

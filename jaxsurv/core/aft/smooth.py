@@ -12,10 +12,10 @@ from jaxsurv.core.aft import ties
 from jaxsurv.core.aft.adaptive import find_adaptive_root, smoothed_by
 from jaxsurv.core.aft.equation import RankData, RankEquation, Repeats
 from jaxsurv.core.aft.kernel import Smoothed, Smoothing
-from jaxsurv.core.aft.standardise import whiten
 from jaxsurv.core.equation import Problem
 from jaxsurv.core.root import Root, find_root
 from jaxsurv.core.sample import Sample, centre, complete
+from jaxsurv.core.standardise import whiten
 from jaxsurv.numerics.compiling import quick_jit
 from jaxsurv.numerics.solvers import Newton, Solver
 

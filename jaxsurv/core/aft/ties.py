@@ -11,7 +11,7 @@ import math
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsurv.core.aft.standardise import Axes
+from jaxsurv.core.standardise import Axes
 from jaxsurv.numerics.inverse import inverse
 from jaxsurv.numerics.sorted_sums import rank
 

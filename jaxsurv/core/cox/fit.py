@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxsurv.core.aft.standardise import whiten
 from jaxsurv.core.cox.equation import TIES, CoxData, CoxEquation
 from jaxsurv.core.equation import Problem
 from jaxsurv.core.inference import Estimate, check_choice, check_variance, conclude
@@ -15,6 +14,7 @@ from jaxsurv.core.precision import working_dtype
 from jaxsurv.core.resample import RESAMPLING, Progress, SolveAgain, resample
 from jaxsurv.core.root import Root, linearise
 from jaxsurv.core.sample import Sample, complete
+from jaxsurv.core.standardise import whiten
 from jaxsurv.numerics.compiling import quick_jit
 from jaxsurv.numerics.implicit import differentiable_if, implicit_root, without_derivatives
 from jaxsurv.numerics.risk_sets import RiskSets, risk_sets
@@ -78,10 +78,8 @@ def fit_cox(
     sample = Sample._make([time, event, x, weight, cluster])
     sets = risk_sets(time, start, stratum)
     problem, root, basis, model_cov, maximum = _solve(sample, sets, CoxEquation(ties), dtype)
-    draws = None
-    if variance in RESAMPLING and key is not None:
-        refit = SolveAgain(SOLVER)
-        draws = resample(problem, root, refit, variance, n_resamples, key, chunk_size, progress)
+    refit = SolveAgain(SOLVER)
+    draws = resample(problem, root, refit, variance, n_resamples, key, chunk_size, progress)
     found = conclude(root, draws, basis)._replace(details={"log_likelihood": maximum})
     return found._replace(cov=model_cov) if variance == "model" else found
 

@@ -23,10 +23,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsurv.core.aft.kernel import with_ones
-from jaxsurv.core.aft.standardise import whiten
 from jaxsurv.core.recurrent.exits import TIE, Models, find_exits
 from jaxsurv.core.recurrent.histories import Histories, prepare
 from jaxsurv.core.recurrent.recurrences import common_limits, recurrences
+from jaxsurv.core.standardise import whiten
 from jaxsurv.numerics.compiling import quick_jit
 
 GRID = 200

@@ -20,7 +20,7 @@ from jaxsurv.core.recurrent.logrank import Bisection
 from jaxsurv.core.recurrent.recurrences import censored_share
 from jaxsurv.core.recurrent.smooth import InTurn, fit_smooth, split
 from jaxsurv.core.recurrent.terminal import TERMINAL_MODELS, fit_terminal
-from jaxsurv.core.resample import RESAMPLING, Progress, resample
+from jaxsurv.core.resample import Progress, resample
 from jaxsurv.core.root import Root
 from jaxsurv.numerics.compiling import quick_jit
 
@@ -91,9 +91,7 @@ def fit_recurrent_aft(
     if method == "exact":
         rho = RHO[terminal_rank_weight]
         refit, root = _fit_exact(problem, root, kernel, rho)
-    draws = None
-    if variance in RESAMPLING and key is not None:
-        draws = resample(problem, root, refit, variance, n_resamples, key, chunk_size, progress)
+    draws = resample(problem, root, refit, variance, n_resamples, key, chunk_size, progress)
     exact = method == "exact"
     basis, details["artificial_censoring"] = _finish(problem, root, terminal.basis, kernel, exact)
     return conclude(root, draws, basis)._replace(details=details)

@@ -12,14 +12,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsurv.core.aft.standardise import whiten
 from jaxsurv.core.equation import Autodiff, Problem, Score
 from jaxsurv.core.inference import Estimate, check_variance, conclude
 from jaxsurv.core.precision import working_dtype
 from jaxsurv.core.recurrent.histories import Histories, prepare
-from jaxsurv.core.resample import RESAMPLING, Progress, SolveAgain, resample
+from jaxsurv.core.resample import Progress, SolveAgain, resample
 from jaxsurv.core.root import Root, find_root
 from jaxsurv.core.sample import varies_in_every_direction
+from jaxsurv.core.standardise import whiten
 from jaxsurv.numerics.compiling import quick_jit
 from jaxsurv.numerics.risk_sets import RiskSets, risk_sets
 from jaxsurv.numerics.solvers import Newton
@@ -49,10 +49,8 @@ def fit_huang_wang(
     working_dtype(None)
     check_variance(variance, VARIANCES, n_resamples, key, chunk_size)
     problem, root, basis = _fit(histories)
-    draws = None
-    if variance in RESAMPLING and key is not None:
-        refit = SolveAgain(Newton())
-        draws = resample(problem, root, refit, variance, n_resamples, key, chunk_size, progress)
+    refit = SolveAgain(Newton())
+    draws = resample(problem, root, refit, variance, n_resamples, key, chunk_size, progress)
     return conclude(root, draws, basis)
 
 

@@ -9,7 +9,6 @@ from jax import Array
 
 from jaxsurv.core.aft import ties
 from jaxsurv.core.aft.adaptive import find_adaptive_root, smoothed_by
-from jaxsurv.core.aft.standardise import Axes
 from jaxsurv.core.equation import Problem
 from jaxsurv.core.recurrent.exits import Models
 from jaxsurv.core.recurrent.histories import Subjects
@@ -19,6 +18,7 @@ from jaxsurv.core.recurrent.recurrences import Recurrences, recurrences
 from jaxsurv.core.recurrent.terminal import Terminal
 from jaxsurv.core.resample import Refit, SolveAgain
 from jaxsurv.core.root import Root, Sandwich
+from jaxsurv.core.standardise import Axes
 from jaxsurv.numerics.compiling import quick_jit
 from jaxsurv.numerics.inverse import inverse
 from jaxsurv.numerics.solvers import Newton

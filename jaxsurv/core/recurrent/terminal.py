@@ -15,12 +15,12 @@ from jax import Array, lax
 from jaxsurv.core.aft.equation import RankEquation
 from jaxsurv.core.aft.options import RHO
 from jaxsurv.core.aft.smooth import fit_smooth
-from jaxsurv.core.aft.standardise import whiten
 from jaxsurv.core.cox.equation import CoxData, CoxEquation
 from jaxsurv.core.equation import Autodiff, Problem, Score
 from jaxsurv.core.recurrent.histories import Subjects, scale_of
 from jaxsurv.core.root import Root, find_root
 from jaxsurv.core.sample import Sample, varies_in_every_direction
+from jaxsurv.core.standardise import whiten
 from jaxsurv.numerics.compiling import quick_jit
 from jaxsurv.numerics.risk_sets import risk_sets
 from jaxsurv.numerics.solvers import Newton

@@ -39,7 +39,10 @@ def in_canonical_order(sample: Sample) -> Sample:
     event_times = log_time[event > 0]
     if len(pd.unique(event_times)) == len(event_times):
         return sample
-    order = np.lexsort([weight, *x.T, event, log_time])
+    order = np.argsort(log_time)
+    tied = pd.Index(log_time[order]).duplicated(keep=False)  # only these need the other keys
+    rows = order[tied]
+    order[tied] = rows[np.lexsort([weight[rows], *x[rows].T, event[rows], log_time[rows]])]
     return jax.tree.map(lambda column: column[order], sample)
 
 

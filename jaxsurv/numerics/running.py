@@ -1,0 +1,25 @@
+"""Running sums and their kin, in the way that suits the device."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+T = TypeVar("T")
+
+
+def running(join: Callable[[T, T], T], items: T, empty: T, *, reverse: bool = False) -> T:
+    """Accumulate along the first axis by an associative `join`, which `empty` leaves unchanged."""
+    # A tree of additions suits a GPU, and keeps the digits of a long sum in single precision.
+    single = any(leaf.dtype == jnp.float32 for leaf in jax.tree.leaves(items))
+    if single or jax.default_backend() != "cpu":
+        return lax.associative_scan(join, items, reverse=reverse)
+
+    # On a CPU a plain loop runs, and compiles, several times faster than even `lax.cumsum`.
+    def step(earlier: T, later: T) -> tuple[T, T]:
+        joined = join(earlier, later)
+        return joined, joined
+
+    return lax.scan(step, empty, items, reverse=reverse)[1]
