@@ -24,3 +24,20 @@ def shared():
     if not folder.is_dir():
         pytest.skip("the reference material is not beside this checkout")
     return folder
+
+
+@pytest.fixture
+def compilations():
+    """A list that grows with each program compiled, or fetched from disk, in any thread."""
+    seen = []
+
+    def listen(event, seconds, **_):
+        if event.endswith("backend_compile_duration"):
+            seen.append(seconds)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    jax.jit(lambda x: x)(0)
+    assert seen, "JAX no longer reports compilations under this name"
+    seen.clear()
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(listen)

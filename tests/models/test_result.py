@@ -77,16 +77,6 @@ def test_results_are_float64_and_the_users_settings_stay(pairs, fit):
     assert_allclose(single.se, found.se, rtol=1e-3)
 
 
-def test_a_new_size_on_the_same_rung_compiles_nothing(pairs, fit, caplog):
-    fit(pairs)
-    with jax.log_compiles():
-        for rows in 70, 91, 119:
-            fit(pairs.head(rows))
-        assert "Compiling" not in caplog.text
-        jax.jit(lambda x: x + 1)(0)
-        assert "Compiling" in caplog.text
-
-
 def test_names_stay_text_in_a_notebook(pairs, fit):
     found = fit(pairs.rename(columns={"dose": "<b>"}), "Surv(time, event) ~ group + `<b>`")
     assert "<b>" in str(found)

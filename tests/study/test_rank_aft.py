@@ -33,6 +33,11 @@ def test_other_data_are_refused():
         run(config(methods={"m": {"estimator": "rank-aft"}}))
 
 
+def test_gaps_take_no_exchangeable_fit():
+    with pytest.raises(ValueError, match="biases an exchangeable fit"):
+        RankAFT(rows="gaps", method="least-squares", working_correlation="exchangeable")
+
+
 def pairs(data):
     """Lyu's pairs, written out: their weights, and their differences in log time and in x."""
     events = np.bincount(data.cluster, data.event)[data.cluster]
@@ -70,3 +75,12 @@ def test_a_study_solves_lyus_equations(x64):
         least = optimize.minimize(exact_loss, root, terms, "Nelder-Mead", tol=1e-10).fun
         assert exact_loss(exact.estimate.to_numpy(), *terms) <= least + 1e-8
     assert values(results)["smooth", "", "failed_resamples"] == 0
+
+
+def test_more_replicates_and_other_seeds_compile_nothing(compilations):
+    design = {"name": "johnson-strawderman", "n": 50, "theta": 1, "censored": 0.25}
+    settings = {"design": design, "grid": {}, "methods": {"m": {"estimator": "rank-aft"}}}
+    run(config(**settings, replicates=3))
+    compilations.clear()
+    run(config(**settings, replicates=230, seed=99))
+    assert not compilations

@@ -62,6 +62,15 @@ def check_options(
     return variance
 
 
+def check_gap_correlation(working_correlation: str) -> None:
+    """Refuse the working correlation that gap times do not allow."""
+    if working_correlation == "exchangeable":
+        raise ValueError(
+            "for gap times, working_correlation must be 'independence': the number of a subject's "
+            "gaps depends on their lengths, which biases an exchangeable fit"
+        )
+
+
 def kind_of(smoothing: Any) -> str:
     """The name of a smoothing: its own, "adaptive" for None, or "matrix"."""
     if isinstance(smoothing, str):

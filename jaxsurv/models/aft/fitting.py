@@ -87,13 +87,21 @@ def _matrix(smoothing: Any, names: tuple[str, ...]) -> np.ndarray:
 def _estimate(rows: Rows, algorithm: str, **options: Any) -> tuple[Estimate, str]:
     """The core's estimate in NumPy, and the path that gave it."""
     sample, (distinct, repeats) = padded_sample(rows), find_repeats(rows)
-    for path in paths_to_try(algorithm, kind_of(options["smoothing"]), distinct):
+
+    def fit(path: str, **changes: Any) -> Estimate:
         arrays, merge = (sample, repeats) if path == "pairs" else (in_canonical_order(sample), None)
-        found = call_core(fit_aft, arrays, algorithm=path, _repeats=merge, **options)
+        return call_core(fit_aft, arrays, algorithm=path, _repeats=merge, **options | changes)
+
+    path, *fallback = paths_to_try(algorithm, kind_of(options["smoothing"]), distinct)
+    if fallback:  # settle the path before any resampling
+        resamples = options["variance"] in RESAMPLING
+        found = fit(path, variance="sandwich") if resamples else fit(path)
         fine = found.converged and found.details["coarseness"].max() <= NEGLIGIBLE
-        if fine or not found.details["estimable"]:
-            break
-    return found, path
+        if not fine and found.details["estimable"]:
+            (path,) = fallback
+        elif not resamples:
+            return found, path
+    return fit(path), path
 
 
 def _in_effect(options: dict[str, Any]) -> dict[str, Any]:

@@ -5,6 +5,7 @@ from typing import Any
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from jaxsurv.core.aft.options import check_gap_correlation
 from jaxsurv.data.rows import gap_rows, survival_rows
 from jaxsurv.models.aft.fitting import fit_rows
 from jaxsurv.models.aft.result import AFTResult
@@ -147,11 +148,7 @@ def gap_aft(
     ----------
     Lyu, Luo, Xu and Huang (2018), Statistics in Medicine 37, 1086-1100.
     """
-    if working_correlation == "exchangeable":
-        raise ValueError(
-            "for gap times, working_correlation must be 'independence': the number of a subject's "
-            "gaps depends on their lengths, which biases an exchangeable fit"
-        )
+    check_gap_correlation(working_correlation)
     return fit_rows(
         "gap_aft",
         formula,

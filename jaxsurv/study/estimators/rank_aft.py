@@ -9,7 +9,7 @@ from jax import Array
 from pydantic import Field, model_validator
 
 from jaxsurv.core import Sample, fit_aft
-from jaxsurv.core.aft.options import check_options, rho_of
+from jaxsurv.core.aft.options import check_gap_correlation, check_options, rho_of
 from jaxsurv.core.inference import MAX_RESAMPLES
 from jaxsurv.core.resample import RESAMPLING
 from jaxsurv.numerics.padding import ladder
@@ -40,6 +40,8 @@ class RankAFT(Estimator):
     def _check(self) -> Self:
         self._variance()
         rho_of(self.rank_weight, self.rho)
+        if self.rows == "gaps":
+            check_gap_correlation(self.working_correlation)
         return self
 
     def _variance(self) -> str:
