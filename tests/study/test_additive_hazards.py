@@ -28,9 +28,9 @@ def test_the_design_has_its_survival_function_and_its_censoring(frailty, x64):
 
 
 def test_the_estimator_follows_the_cell_unless_told_otherwise(x64, monkeypatch):
-    design = Pan(n=30, K=2, frailty="inverse-gaussian", variance=2, censored=0.35)
+    design = Pan(n=200, K=5, frailty="inverse-gaussian", variance=2, censored=0.35)
     data, asked = jax.jit(design.simulate)(jax.random.key(0)), []
-    found = fit_additive(data.sample._replace(x=None))
+    found = fit_additive(data.sample, frailty="inverse-gaussian", frailty_variance=2)
 
     def record(sample, *, frailty, frailty_variance, frailty_shape, **_):
         asked.append((frailty, frailty_variance, frailty_shape))
@@ -42,6 +42,8 @@ def test_the_estimator_follows_the_cell_unless_told_otherwise(x64, monkeypatch):
         outcome = AdditiveHazards(**options).fit(data, jax.random.key(1))
     family = "inverse-gaussian"
     assert asked == [(family, 2, None), (family, None, 4), (family, None, 8), ("gamma", 2, None)]
+    assert outcome.converged
+    assert (abs(np.array(outcome.coef) - list(design.truth().values())) < 3 * outcome.se).all()
     assert_allclose(outcome.se**2, np.diag(found.cov))
 
 

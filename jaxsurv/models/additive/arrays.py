@@ -43,6 +43,13 @@ def sample_of(rows: RiskRows) -> AdditiveSample:
     return AdditiveSample._make([*parts, rows.start, rows.stratum, _exposure(rows)])
 
 
+def in_time_order(sample: AdditiveSample) -> AdditiveSample:
+    """Sort the rows, so that sums over the risk sets of large data stay within the cache."""
+    keys = [key for key in (sample.time, sample.stratum) if key is not None]
+    order = np.lexsort(keys)
+    return jax.tree.map(lambda column: column[order], sample)
+
+
 def padded(sample: AdditiveSample) -> AdditiveSample:
     """Fill up with rows of weight 0, to a rung of the ladder."""
     return jax.tree.map(lambda column: pad(column, ladder(len(column))), sample)

@@ -22,7 +22,7 @@ class Baseline(NamedTuple):
     """The baseline of one stratum, on a grid that includes the times asked for."""
 
     time: NDArray[np.float64]  # (g,) ascending, up to the last of those times
-    increment: NDArray[np.float64]  # (g,)
+    increment: NDArray  # (g,)
     observed: NDArray[np.bool_]  # (g,) whether anyone was at risk since the time before
     asked: NDArray[np.intp]  # the place of each of those times
     known: NDArray[np.bool_]  # whether it lies within the stratum's follow-up

@@ -15,7 +15,7 @@ from jaxsurv.data.messages import count
 from jaxsurv.data.risk_rows import RiskRows
 from jaxsurv.errors import DataError
 from jaxsurv.models.additive import diagnosis
-from jaxsurv.models.additive.arrays import censored_at, padded, panels_for, sample_of
+from jaxsurv.models.additive.arrays import censored_at, in_time_order, padded, panels_for, sample_of
 from jaxsurv.models.additive.result import AdditiveResult
 from jaxsurv.models.diagnosis import check_enough_clusters
 from jaxsurv.models.fitting import call_core, result_fields
@@ -94,7 +94,7 @@ def _until(rows: RiskRows, tau: Any) -> RiskRows:
 
 def _estimate(rows: RiskRows, options: dict[str, Any]) -> tuple[Estimate, int]:
     """The core's estimate in NumPy, and the number of nodes that it needed."""
-    sample = padded(sample_of(rows))
+    sample = padded(in_time_order(sample_of(rows)))
     for nodes in NODES, 2 * NODES, 6 * NODES:
         found = call_core(fit_additive, sample, nodes=nodes, panels=panels_for(sample), **options)
         error = found.details["error"]

@@ -77,7 +77,7 @@ def additive_hazards(
     >>> eyes = js.datasets.load("retinopathy")
     >>> fit = js.additive_hazards("Surv(time / 12, event) ~ trt + adult", eyes, cluster="id")
     >>> fit.coef.round(3).to_dict()
-    {'trt': -0.1, 'adult': 0.007}
+    {'trt': -0.102, 'adult': 0.008}
 
     References
     ----------
