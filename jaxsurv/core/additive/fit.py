@@ -126,10 +126,8 @@ def fit_additive(
     check_variance(variance, VARIANCES, n_resamples, key, chunk_size)
     effects = frailty_of(frailty, frailty_variance, frailty_shape, count_random(sample), dtype)
     problem, root, details = _fit(sample, effects, tau, _quadrature(nodes, panels))
-    draws = None
-    if variance in RESAMPLING and key is not None:
-        refit = Search(Newton(tolerance=1e-4))
-        draws = resample(problem, root, refit, variance, n_resamples, key, chunk_size, progress)
+    refit = Search(Newton(tolerance=1e-4))
+    draws = resample(problem, root, refit, variance, n_resamples, key, chunk_size, progress)
     return conclude(root, draws)._replace(details=details)
 
 
