@@ -108,8 +108,9 @@ def _rows(table: pd.DataFrame) -> list[tuple[tuple, tuple]]:
 def _lines(table: pd.DataFrame) -> list[list[str]]:
     if table.empty:
         return []
-    names = table.index.names if table.index.nlevels > 1 else [None]
-    header = [*("" if name is None else str(name) for name in names), *map(str, table.columns)]
+    # Terms speak for themselves; the levels 0 and 1 of a group do not.
+    names = ("" if name in (None, "term") else str(name) for name in table.index.names)
+    header = [*names, *map(str, table.columns)]
     body = (
         [*map(str, labels), *map(format_cell, row, table.columns)] for labels, row in _rows(table)
     )

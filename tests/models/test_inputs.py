@@ -270,7 +270,7 @@ def test_any_name_works_in_backticks(name):
     options = {key: "no. 1" for key, value in model.options.items() if value == "id"}
     found = model.fit(data.rename(columns=names), formula, **options)
     assert_allclose(found.to_frame(), expected.to_frame(), rtol=1e-9)
-    assert "IL-6" in found.coef.index if model.is_regression else "ph.ecog" in str(found)
+    assert "IL-6" in found.coef.index if model.is_regression else "\nph.ecog " in str(found)
 
 
 @for_models("regressions")
