@@ -21,7 +21,7 @@ print(f"Device: {device.device_kind} ({device.platform}), {os.cpu_count()} cores
 
 
 def cases():
-    """Each case as MODULE.CASE. None is imported: a child's peak memory starts from its parent's."""
+    """Each case as MODULE.CASE. None is imported, as a child's peak memory starts from ours."""
     for path in sorted(Path(__file__).parent.glob("*.py")):
         for statement in ast.parse(path.read_text(encoding="utf-8")).body:
             match statement:

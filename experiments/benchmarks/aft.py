@@ -1,32 +1,51 @@
 """The rank AFT family beside its peers."""
 
-import shutil
 import statistics
-import subprocess
 import tempfile
 from functools import partial
-from pathlib import Path
 
 import jax
 import numpy as np
 import pandas as pd
 
 import jaxsurv as js
-from experiments.benchmarks.harness import in_new_process, ms, warm
+from experiments.benchmarks.harness import (
+    ROOT,
+    command,
+    in_new_process,
+    in_r,
+    ms,
+    peak_gigabytes,
+    peer,
+    timed,
+    warm,
+)
 from jaxsurv.core.aft.gehan import pair_score
 from jaxsurv.core.aft.kernel import Smoothed, Smoothing
 from jaxsurv.study.designs.lyu import Lyu
 
-HERE = Path(__file__).parent
 FIRST_FIT = """
 import os
 import jaxsurv as js
 js.gap_aft("Surv(start, stop, event) ~ treat + age", js.datasets.load("cgd"), id="id")
 os._exit(0)  # the result is there: Python's own clean-up is not the fit's
 """
-LARGE_FIT = """
-from experiments.benchmarks.aft import fitter
-assert fitter({rows}, 5, method={method!r})().converged
+# The exact Gehan estimate by the usual route: median regression on all pairs (Jin, Lin, Wei and
+# Ying 2003). One far row turns the sum of absolute values into the sum of hinges.
+QUANTREG = """
+x <- as.matrix(data[c("x0", "x1")])
+y <- log(data$time)
+fit <- function() {
+  pairs <- expand.grid(a = which(data$event == 1), b = seq_along(y))
+  dx <- x[pairs$a, ] - x[pairs$b, ]
+  rq.fit(rbind(dx, -colSums(dx)), c(y[pairs$a] - y[pairs$b], 1e7), method = "fn")$coefficients
+}
+cat(median(replicate(3, system.time(fit())[["elapsed"]])), fit())
+"""
+AFTGEE = """
+fit <- function() aftsrr(survival::Surv(time, event) ~ x0 + x1, data = data, se = "ISCF")
+seconds <- system.time(found <- fit())[["elapsed"]]
+cat(seconds, found$beta)
 """
 
 
@@ -54,16 +73,35 @@ def start_up():
     )
 
 
-def large():
-    for rows, method in (1_000_000, "smooth"), (100_000, "exact"):
-        seconds, gigabytes = in_new_process(LARGE_FIT.format(rows=rows, method=method))
-        what = f"{method} fit, {rows:,} rows, p = 5, as a whole new process"
-        yield what, f"{seconds:.1f} s, {gigabytes:.2f} GB", "30 s, 2 GB"
+def command_line():
+    formula, data = "Surv(start, stop, event) ~ treat + age", ROOT / "jaxsurv/datasets/cgd.csv"
+    with tempfile.TemporaryDirectory() as cache:
+        arguments = "-m", "jaxsurv", "fit", "gap-aft", data, formula, "--id", "id"
+        first, *later = (command(*arguments, cache=cache)[0] for _ in range(6))
+    found = f"{statistics.median(later):.1f} s; the first, {first:.1f} s"
+    yield "`jaxsurv fit` on cgd, a later run, whole command", found, "2 s"
+    seconds = statistics.median(command("-m", "jaxsurv", "--help")[0] for _ in range(5))
+    yield "`jaxsurv --help`", f"{seconds:.2f} s", "0.5 s"
 
 
-def smooth():
-    from surpyval import RankAFT
+def _large(rows, method, target):
+    fit = fitter(rows, 5, method=method)
+    result, cold = timed(fit)
+    assert result.converged
+    gigabytes = peak_gigabytes()
+    found = f"{timed(fit)[1]:.1f} s warm; {cold:.1f} s cold; {gigabytes:.2f} GB"
+    yield f"{method} fit, {rows:,} rows, p = 5", found, target
 
+
+def million():
+    return _large(1_000_000, "smooth", "10 s, 1 GB")
+
+
+def large_exact():
+    return _large(100_000, "exact", "30 s, 2 GB")
+
+
+def small():
     data = simulate(4096, 2)
     x = data[["x0", "x1"]].to_numpy()
     with jax.enable_x64(True):
@@ -71,14 +109,30 @@ def smooth():
         rows = Smoothed(np.log(data.time.to_numpy()), data.event.to_numpy(float), x, smoothing)
         seconds = warm(partial(jax.jit(pair_score), np.full(2, 0.5), rows, np.ones(len(x))))
     what = "one pass of loss, score, slope and influences, 4,096 rows"
-    yield what, f"{1e9 * seconds / len(x) ** 2:.1f} ns per ordered pair", "7 ns"
+    yield what, f"{1e9 * seconds / len(x) ** 2:.1f} ns per ordered pair", "4 ns"
+    yield "smooth fit, 200 rows", f"{1000 * warm(fitter(200, 2), 99):.1f} ms", "10 ms"
 
-    fit, data = fitter(1000, 2), simulate(1000, 2)
-    peer = partial(RankAFT.fit, data.time, data[["x0", "x1"]].to_numpy(), c=1 - data.event)
-    assert (np.abs(fit().coef + peer().beta) < 0.25 * fit().se).all()
-    ours, theirs = warm(fit), warm(peer, 3)
-    found = f"{ms(ours)} against {ms(theirs)}: {theirs / ours:.0f} times faster"
-    yield "smooth fit, 1,000 rows, against surpyval's `RankAFT`", found, "30 times"
+
+def _against(ours, theirs):
+    return f"{ms(ours)} against {ms(theirs)}: {theirs / ours:,.0f} times faster"
+
+
+def surpyval():
+    model = peer("surpyval").RankAFT
+    for rows, target in (1000, "100 times"), (4000, "1,000 times"):
+        fit, data = fitter(rows, 2), simulate(rows, 2)
+        other = partial(model.fit, data.time, data[["x0", "x1"]].to_numpy(), c=1 - data.event)
+        found, theirs = timed(other)
+        assert (np.abs(fit().coef + found.beta) < 0.25 * fit().se).all()
+        what = f"smooth fit, {rows:,} rows, against surpyval's `RankAFT`"
+        yield what, _against(warm(fit), theirs), target
+
+
+def aftgee():
+    fit = fitter(1000, 2, smoothing="identity")
+    theirs, *coef = in_r("aftgee", AFTGEE, simulate(1000, 2))
+    assert (np.abs(fit().coef - coef) < 0.05 * fit().se).all()
+    yield "smooth fit, 1,000 rows, against aftgee", _against(warm(fit), theirs), ""
 
 
 def resampling():
@@ -113,17 +167,11 @@ def gradient():
 
 def exact():
     yield "exact fit, 5,000 rows, p = 5", ms(warm(fitter(5000, 5, method="exact"))), "1 s"
-    if not shutil.which("Rscript"):
-        return
     fit = fitter(1000, 2, method="exact")
-    with tempfile.NamedTemporaryFile(suffix=".csv") as file:
-        simulate(1000, 2).to_csv(file.name, index=False)
-        printed = subprocess.check_output(["Rscript", HERE / "all_pairs.R", file.name], text=True)
-    theirs, *coef = map(float, printed.split())
+    theirs, *coef = in_r("quantreg", QUANTREG, simulate(1000, 2))
     assert (np.abs(fit().coef - coef) < 0.01 * fit().se).all()
-    ours = warm(fit)
-    found = f"{ms(ours)} against {ms(theirs)}: {theirs / ours:.0f} times faster"
-    yield "exact fit, 1,000 rows, against quantreg on all pairs", found, "20 times"
+    what = "exact fit, 1,000 rows, against quantreg on all pairs"
+    yield what, _against(warm(fit), theirs), "20 times"
 
 
 def rank_weights():
@@ -136,4 +184,16 @@ def rank_weights():
         yield f"log-rank and Prentice-Wilcoxon, {method}, {rows:,} rows", found, "5 fits"
 
 
-CASES = [start_up, large, smooth, resampling, gradient, exact, rank_weights]
+CASES = [
+    start_up,
+    command_line,
+    small,
+    surpyval,
+    aftgee,
+    million,
+    resampling,
+    gradient,
+    exact,
+    large_exact,
+    rank_weights,
+]

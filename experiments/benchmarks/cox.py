@@ -1,13 +1,12 @@
 """The Cox model beside R's survival and lifelines."""
 
-import importlib.util
 from functools import partial
 
 import numpy as np
 
 import jaxsurv as js
 from experiments.benchmarks.aft import simulate
-from experiments.benchmarks.harness import MissingPeer, in_r, ms, timed, warm
+from experiments.benchmarks.harness import in_r, ms, peer, timed, warm
 
 ROWS, P = 100_000, 10
 WHAT = f"Cox, {ROWS:,} rows, p = {P}, warm"
@@ -36,15 +35,12 @@ def against_r():
 
 
 def against_lifelines():
-    if importlib.util.find_spec("lifelines") is None:
-        raise MissingPeer("lifelines")
-    from lifelines import CoxPHFitter
-
+    model = peer("lifelines").CoxPHFitter()
     data, fit = problem()
-    peer, found = partial(CoxPHFitter().fit, data, "time", "event"), fit()
-    np.testing.assert_allclose(peer().params_, found.coef, rtol=1e-4)
-    np.testing.assert_allclose(peer().standard_errors_, found.se, rtol=1e-4)
-    yield f"{WHAT}; lifelines", f"{ms(warm(fit, 5))}; {ms(warm(peer, 3))}", ""
+    other, found = partial(model.fit, data, "time", "event"), fit()
+    np.testing.assert_allclose(other().params_, found.coef, rtol=1e-4)
+    np.testing.assert_allclose(other().standard_errors_, found.se, rtol=1e-4)
+    yield f"{WHAT}; lifelines", f"{ms(warm(fit, 5))}; {ms(warm(other, 3))}", ""
 
 
 CASES = [against_r, against_lifelines]

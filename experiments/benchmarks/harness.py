@@ -4,6 +4,7 @@ A module of benchmarks lists `CASES`: functions that each run in a new process, 
 (what, measured, target).
 """
 
+import importlib
 import os
 import resource
 import shutil
@@ -20,6 +21,14 @@ _PER_GIGABYTE = 1e9 if sys.platform == "darwin" else 1e9 / 1024
 
 class MissingPeer(Exception):
     """A case needs a package that is not installed. The message is its name."""
+
+
+def peer(name):
+    """A Python package that the benchmarks do not require."""
+    try:
+        return importlib.import_module(name)
+    except ModuleNotFoundError:
+        raise MissingPeer(name) from None
 
 
 def timed(function):
