@@ -131,8 +131,8 @@ def _check_pairs(complete: NDArray[np.intp], ids: pd.Index) -> None:
     if pairs > MOST_PAIRS:
         raise DataError(
             f"The gaps make {pairs:,} pairs, and the limit is {MOST_PAIRS:,}. The subject "
-            f"{listing(ids[[complete.argmax()]])} has the most gaps, {complete.max():,}. Use fewer "
-            "subjects, or end their follow-up sooner."
+            f"{listing(ids[[int(complete.argmax())]])} has the most gaps, {complete.max():,}. "
+            "Use fewer subjects, or end their follow-up sooner."
         )
 
 
@@ -140,7 +140,7 @@ def _remaining(intervals: Intervals, planned: NDArray | None, name: str | None) 
     """The follow-up left after each interval. It ends with the last, or as `planned`."""
     subject, last = intervals.subject, np.flatnonzero(intervals.last)[intervals.subject]
     # Summed within subjects: one running total would carry the rounding of all those before.
-    elapsed = pd.Series(intervals.length).groupby(subject).cumsum().to_numpy()
+    elapsed = pd.Series(intervals.length).groupby(subject).cumsum().to_numpy(np.float64)
     end = elapsed[last]
     if planned is not None:
         intervals.refuse(
@@ -163,7 +163,7 @@ def _lost_early(
 ) -> tuple[str, ...]:
     if planned is None:
         return ()
-    total = np.bincount(intervals.subject, intervals.length)[intervals.subject]
+    total: NDArray = np.bincount(intervals.subject, intervals.length)[intervals.subject]
     early = paired & ~intervals.event & ~same_time(np.nan_to_num(planned), total)
     subjects = count(early.sum(), "subject")
     note = f"For {subjects} censored before {name!r}, follow-up ends at the censoring time."

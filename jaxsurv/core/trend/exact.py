@@ -37,8 +37,8 @@ def solve_exact(problem: Problem, weight: NDArray) -> tuple[NDArray, int]:
     used = height[1] > 0
     direction, position = np.asarray(kinks.direction, float), np.asarray(kinks.position, float)
     objective = _Objective.of(direction[used], position[:, used], height[:, used])
-    ends = [objective.descend(start) for start in minima.coef if np.isfinite(start).all()]
-    ends = [end for end in ends if end is not None and objective.pins(end[0])]
+    tried = [objective.descend(start) for start in minima.coef if np.isfinite(start).all()]
+    ends = [end for end in tried if end is not None and objective.pins(end[0])]
     failure = np.full(direction.shape[1], np.nan), 0
     return min(ends, key=lambda end: objective.loss(end[0]), default=failure)
 
@@ -67,8 +67,7 @@ class _Objective:
         """Whether the pairs that are comparable at `coef` determine all of it."""
         offset = self.direction @ coef - self.position
         inside = (offset[0] >= -_NUDGE) & (offset[2] <= _NUDGE)
-        endless = self.height[1] > 0
-        endless &= self.position[0] == self.position[2]
+        endless = self.position[0] == self.position[2]  # or empty, and then without height
         chosen = (inside | endless) & (self.height[1] > 0)
         return chosen.any() and np.linalg.matrix_rank(self.direction[chosen]) == len(coef)
 
@@ -76,7 +75,8 @@ class _Objective:
         hinges = Hinges(2 * self.height[1], -self.position[1], self.direction)
         axes = np.eye(len(coef))
         nudges = _NUDGE * np.vstack([0 * axes[0], axes, -axes])
-        lowest, tried = np.inf, set()
+        lowest = np.inf
+        tried: set[bytes] = set()
         while len(tried) < _MOST_PROGRAMS:
             # On a concave kink there are several tangents, and any of them may lead further down.
             fresh = (t for t in map(self._target, coef + nudges) if t.tobytes() not in tried)

@@ -45,7 +45,7 @@ def remarks(paired: PairedGaps, found: Estimate, method: str) -> Iterator[str]:
     """What belongs under the table of a converged fit."""
     if not found.converged:
         return
-    used = count(found.details["n_subjects_used"], "subject")
+    used = count(int(found.details["n_subjects_used"]), "subject")
     yield (
         f"Of {count(len(paired.cluster), 'pair')} of gaps, {found.details['n_comparable']:,} in "
         f"{used} are comparable at the estimate."
@@ -54,7 +54,7 @@ def remarks(paired: PairedGaps, found: Estimate, method: str) -> Iterator[str]:
         yield "With several coefficients the exact minimum is a local one, near the smooth fit."
     pairs = np.bincount(paired.cluster)
     if (share := pairs.max() / pairs.sum()) > max(LARGE_SHARE, 2 / len(pairs)):
-        subject = listing(paired.rows.cluster_ids[[pairs.argmax()]])
+        subject = listing(paired.rows.cluster_ids[[int(pairs.argmax())]])
         yield f"One subject, {subject}, has {share:.0%} of the pairs, which widens the limits."
 
 

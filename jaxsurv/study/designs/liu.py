@@ -33,7 +33,7 @@ class SimulatedPairs:
 class Liu(Design):
     r"""Up to ten gaps :math:`\log T_{ij} = 1 + \beta Z_j + e_{ij}` for each of `n` subjects.
 
-    The errors are normal with standard deviation 1/4. :math:`Z_j` is :math:`j` or :math:`\sqrt j`
+    The errors are normal with standard deviation `sd`. :math:`Z_j` is :math:`j` or :math:`\sqrt j`
     as the `trend` is "linear" or "sqrt", and the data carry the measure `fitted`, by default the
     same. Follow-up ends at the time `C`, at an exponential time with mean `mean_C`, or after a
     number of `gaps`, of which the last is unused.
@@ -49,6 +49,7 @@ class Liu(Design):
 
     n: int = Field(ge=2, le=100_000)
     beta: float = Field(0.0, ge=-5, le=5)
+    sd: float = Field(0.25, gt=0, le=5)
     trend: Literal["linear", "sqrt"] = "linear"
     fitted: Literal["linear", "sqrt"] | None = None
     C: float | None = Field(None, gt=0)
@@ -72,7 +73,7 @@ class Liu(Design):
         """All pairs of each subject's ten gaps. Those that are not seen have weight 0."""
         # One call draws everything, as each call adds to the time to compile.
         uniform = random.uniform(key, (self.n, 1 + _MOST_GAPS), minval=2.0**-53)
-        errors = math.sqrt(2) * lax.erf_inv(2 * uniform[:, 1:] - 1) / 4
+        errors = self.sd * math.sqrt(2) * lax.erf_inv(2 * uniform[:, 1:] - 1)
         gap = jnp.exp(1 + self.beta * _MEASURES[self.trend][None, :] + errors)
         elapsed = gap.cumsum(axis=1)
         j, k = np.triu_indices(_MOST_GAPS if self.gaps is None else self.gaps - 1, 1)
@@ -82,6 +83,7 @@ class Liu(Design):
         elif self.mean_C is not None:
             end = -self.mean_C * jnp.log(uniform[:, 0])
         else:
+            assert self.C is not None
             end = jnp.full(self.n, self.C)
         taken = gap[:, j] + gap[:, k] if self.as_published else elapsed[:, k]
         measure = _MEASURES[self.fitted or self.trend]
