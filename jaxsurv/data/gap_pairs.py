@@ -141,7 +141,7 @@ def _remaining(intervals: Intervals, planned: NDArray | None, name: str | None) 
     subject, last = intervals.subject, np.flatnonzero(intervals.last)[intervals.subject]
     # Summed within subjects: one running total would carry the rounding of all those before.
     elapsed = pd.Series(intervals.length).groupby(subject).cumsum().to_numpy(np.float64)
-    end = elapsed[last]
+    end: NDArray = elapsed[last]
     if planned is not None:
         intervals.refuse(
             planned != planned[last],
