@@ -9,7 +9,7 @@ import jax
 # XLA's older kernel emitters take two thirds of the time to compile a fit, and up to 1.8 times as
 # long to run it. That saves most of a second, and up to this many rows costs milliseconds.
 _OPTIONS = {"xla_cpu_use_fusion_emitters": False}
-_SMALL = 1024
+_SMALL = 768
 
 
 def quick_jit(

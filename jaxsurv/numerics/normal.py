@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsurv.numerics.elementary import exp_of_negative, polynomial
+
 _KNEE = 4.5
 _FAR = 8.5  # beyond it the tail is below the rounding error of 1
 
@@ -20,7 +22,7 @@ def _tail_polynomial() -> list[float]:
 
     domain = [_KNEE / (_KNEE + _FAR), 1]
     series = np.polynomial.Chebyshev.interpolate(np.vectorize(scaled_tail), 13, domain)
-    return series.convert(kind=np.polynomial.Polynomial).coef[::-1].tolist()
+    return series.convert(kind=np.polynomial.Polynomial).coef.tolist()
 
 
 _TAIL = _tail_polynomial()
@@ -29,13 +31,10 @@ _TAIL = _tail_polynomial()
 @jax.custom_jvp
 def cdf_and_pdf(z: Array) -> tuple[Array, Array]:
     """Φ(z) and φ(z), to an absolute error of 1e-14; XLA's ``erfc`` alone takes twice as long."""
-    bell = jnp.exp(-0.5 * z * z)
+    bell = exp_of_negative(-0.5 * z * z)
     t = _KNEE / (_KNEE + jnp.abs(z))
-    tail = 0.0 * t
-    for coefficient in _TAIL:
-        tail = (tail + coefficient) * t
-    tail *= bell
-    return jnp.where(z > 0, 1 - tail, tail), bell / math.sqrt(2 * math.pi)
+    tail = polynomial(_TAIL, t) * t * bell
+    return jnp.where(z > 0, 1 - tail, tail), bell * (1 / math.sqrt(2 * math.pi))
 
 
 @cdf_and_pdf.defjvp

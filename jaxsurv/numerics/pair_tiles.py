@@ -21,7 +21,7 @@ def row_sums(kernel: Callable[[PyTree, PyTree], tuple[PyTree, PyTree]], rows: Py
     filled up with zeros, which must add nothing.
     """
     size = jax.tree.leaves(rows)[0].shape[-1]
-    tile = min(size, 128 if size > 192 or size == 128 else 64)
+    tile = _tile_for(size)
     count = -(-size // tile)
 
     def split(array: Array) -> Array:
@@ -51,6 +51,13 @@ def row_sums(kernel: Callable[[PyTree, PyTree], tuple[PyTree, PyTree]], rows: Py
 
     empty = jax.tree.map(lambda array: jnp.zeros((count, *array.shape), array.dtype), nothing[0])
     return jax.tree.map(join, _add(*lax.scan(add_strip, empty, (numbers, blocks))))
+
+
+def _tile_for(size: int) -> int:
+    """Small tiles waste less on the diagonal, but XLA shares only large ones between cores."""
+    if size >= 1024:
+        return 512 if size >= 4096 else 256
+    return min(size, 128 if size > 192 or size == 128 else 64)
 
 
 def _add(left: PyTree, right: PyTree) -> PyTree:

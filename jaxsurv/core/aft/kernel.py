@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxsurv.numerics.elementary import rsqrt
 from jaxsurv.numerics.normal import cdf_and_pdf
 
 
@@ -80,7 +81,7 @@ def _is_tied(difference: Array, inverse: Array) -> Array:
 @jax.custom_jvp
 def _smooth_step(difference: Array, squared: Array, least: Array) -> tuple[Array, Array, Array]:
     """Φ(z), φ(z)/r and 1/r. An r² up to `least` counts as 0, and gets 0 for its inverse."""
-    inverse = jnp.where(squared > least, lax.rsqrt(squared), 0)
+    inverse = jnp.where(squared > least, rsqrt(squared), 0)
     step = jnp.where(_is_tied(difference, inverse), 0, jnp.where(difference > 0, 10, -10))
     cdf, pdf = cdf_and_pdf(jnp.where(inverse == 0, step, difference * inverse))
     return cdf, pdf * inverse, inverse

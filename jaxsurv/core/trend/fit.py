@@ -11,7 +11,7 @@ from jax.typing import DTypeLike
 from jaxsurv.core.equation import Problem
 from jaxsurv.core.inference import Estimate, check_choice, check_count, check_variance, conclude
 from jaxsurv.core.precision import working_dtype
-from jaxsurv.core.resample import RESAMPLING, Progress, Refit, resample
+from jaxsurv.core.resample import Progress, Refit, resample
 from jaxsurv.core.root import Root
 from jaxsurv.core.trend.kinks import corrected_sandwich, standardise
 from jaxsurv.core.trend.pairs import COMPARABILITY, GapPairs, Windows, trend_statistic, windows
@@ -94,9 +94,7 @@ def fit_gap_trend(
         vertex, programs = solve_exact(*jax.device_get((problem, problem.weight)))
         coef, steps, refit = jnp.asarray(vertex, dtype), jnp.int32(programs), ExactAgain()
     root, details = _assess(logged, problem, basis, coef, steps, exact)
-    draws = None
-    if variance in RESAMPLING and key is not None:
-        draws = resample(problem, root, refit, variance, n_resamples, key, chunk_size, progress)
+    draws = resample(problem, root, refit, variance, n_resamples, key, chunk_size, progress)
     return conclude(root, draws, basis)._replace(details=details)
 
 
