@@ -13,6 +13,7 @@ STAGES = [
     ([FIRST], ["logrank", "huang-wang"], None),
     ([SECOND], [*PAIRS, "logrank", "huang-wang"], None),
     ([FOURTH], ["selection"], 200),
+    ([THIRD], ["logrank-gehan/perturbation"], 20),
 ]
 
 

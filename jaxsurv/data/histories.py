@@ -50,7 +50,7 @@ def history_rows(formula: str, data: pd.DataFrame, *, id: str, terminal: str) ->
     )
     died = terminal_flags(selection.of(flags), intervals)[intervals.last]
     _check_fixed_covariates(parsed, data, selection, intervals)
-    stop = response.time[intervals.order]
+    stop: NDArray = response.time[intervals.order]
     if parsed.kind == "Gap":
         stop = pd.Series(stop).groupby(intervals.subject).cumsum().to_numpy()
     stop = merge_ties(stop)

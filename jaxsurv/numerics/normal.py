@@ -22,7 +22,7 @@ def _tail_polynomial() -> list[float]:
 
     domain = [_KNEE / (_KNEE + _FAR), 1]
     series = np.polynomial.Chebyshev.interpolate(np.vectorize(scaled_tail), 13, domain)
-    return series.convert(kind=np.polynomial.Polynomial).coef.tolist()
+    return series.convert(kind=np.polynomial.Polynomial).coef.astype(float).tolist()
 
 
 _TAIL = _tail_polynomial()

@@ -63,9 +63,9 @@ class RankEquation:
         return self(beta, data, weight).value
 
     def _score(self, beta: Array, rows: Smoothed, weight: Array) -> Score:
-        if self.algorithm == "sorted" and self.rho is None:
-            return sorted_score(gehan.step_score, beta, rows, weight, gehan.step_value)
         if self.algorithm == "sorted":
+            if self.rho is None:
+                return sorted_score(gehan.step_score, beta, rows, weight, gehan.step_value)
             return sorted_score(partial(g_rho.step_score, rho=self.rho), beta, rows, weight)
         if self.rho is None:
             return gehan.pair_score(beta, rows, weight)

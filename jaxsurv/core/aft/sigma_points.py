@@ -18,7 +18,7 @@ from jaxsurv.numerics.sorted_sums import Ranking, rank
 
 # Of a ranking and the sorted residuals, events, covariates and weights: loss, score, influences.
 StepScore = Callable[[Ranking, Array, Array, Array, Array], tuple[Any, Array, Array]]
-# Above this many rows, smoothing the influences moves a standard error by less than 1e-4 of itself.
+# Above this many rows, smoothing the influences moves a standard error by about 3e-5 of itself.
 LARGE = 2**17
 
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +24,7 @@ class ExactKernel:
 
     kernel: str
 
-    def __call__(self, problem: Problem, near: Root, weight: Array, target: Array) -> NDArray:
+    def __call__(self, problem: Problem, near: Root, weight: Array, target: Any) -> NDArray:
         data, w = problem.data, np.asarray(weight) / np.sum(weight)
         start, target = np.asarray(near.coef), np.asarray(target)
         if not (near.converged and np.isfinite(data.exits.shift).all()):

@@ -5,7 +5,6 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.scipy.linalg import block_diag
 
@@ -110,7 +109,7 @@ def _fit_exact(
     if problem.data.exits.knots is None:
         refit = replace(refit, terminal=Exact(rho))
     problem, smooth = jax.device_get((problem, smooth))
-    coef = refit(problem, smooth, problem.weight, np.zeros_like(smooth.coef))
+    coef = refit(problem, smooth, problem.weight, 0 * smooth.coef)
     return refit, smooth._replace(coef=coef, converged=jnp.isfinite(coef).all())
 
 

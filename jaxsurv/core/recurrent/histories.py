@@ -53,7 +53,7 @@ class Subjects(NamedTuple):
     unit: Array
 
     @property
-    def count(self) -> Array:
+    def counts(self) -> Array:
         """(n,) How many recurrences each subject has."""
         return jax.ops.segment_sum(self.real, self.subject, len(self.exit))
 

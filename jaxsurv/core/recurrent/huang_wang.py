@@ -57,7 +57,7 @@ def fit_huang_wang(
 class _Data(NamedTuple):
     x: Array  # (n, p) whitened
     terminal: Array  # (n,)
-    count: Array  # (n,)
+    counts: Array  # (n,)
     exits: RiskSets  # of the subjects
     subject: Array  # (e,)
     real: Array  # (e,)
@@ -71,11 +71,11 @@ def _totals(data: _Data, weight: Array) -> Array:
     """
     w, times = weight[data.subject] * data.real, data.times
     arriving = jnp.concatenate([w, 0 * weight])
-    change = jnp.concatenate([-w, weight * data.count])
+    change = jnp.concatenate([-w, weight * data.counts])
     so_far = (times.at_risk(change) + times.stopping(arriving))[times.stop]
     jump = arriving / jnp.where(arriving > 0, so_far, 1)
     later = (times.at_risk(jump) - times.stopping(jump))[times.stop[len(w) :]]
-    return data.count * jnp.exp(later)
+    return data.counts * jnp.exp(later)
 
 
 def _loss(coef: Array, data: _Data, weight: Array) -> Array:
@@ -97,7 +97,7 @@ class _Equation:
 
     @staticmethod
     def is_estimable(data: _Data, weight: Array) -> Array:
-        recurs = varies_in_every_direction(data.x, weight * data.count)
+        recurs = varies_in_every_direction(data.x, weight * data.counts)
         return recurs & varies_in_every_direction(data.x, weight * data.terminal)
 
 
@@ -108,7 +108,7 @@ def _fit(histories: Histories) -> tuple[Problem, Root, Array]:
     times = risk_sets(jnp.concatenate([subjects.time, subjects.exit]))
     exits = risk_sets(subjects.exit)
     data = _Data(
-        x, subjects.terminal, subjects.count, exits, subjects.subject, subjects.real, times
+        x, subjects.terminal, subjects.counts, exits, subjects.subject, subjects.real, times
     )
     problem = Problem(_Equation(), data, weight, jnp.arange(len(x)))
     level = jnp.log(weight @ _totals(data, weight) / weight.sum())

@@ -33,7 +33,7 @@ def margins(data: Recurrences, others: Array, kernel: str) -> Margins:
         + exits.shift[others][None, :]
     )[subject]
     if kernel == "gehan":
-        count = data.subjects.count.astype(jnp.int32)
+        count = data.subjects.counts.astype(jnp.int32)
         first = jnp.cumsum(count) - count
         k = (jnp.arange(len(time)) - first[subject])[:, None]
         theirs = time.at[first[others][None, :] + k].get(mode="clip")

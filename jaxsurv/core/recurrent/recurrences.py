@@ -50,7 +50,7 @@ class Recurrences(NamedTuple):
 
     def is_estimable(self, weight: Array) -> Array:
         """Whether the covariates vary among the recurrences, and among the deaths."""
-        recurs = varies_in_every_direction(self.rows.x, weight * self.subjects.count)
+        recurs = varies_in_every_direction(self.rows.x, weight * self.subjects.counts)
         return recurs & varies_in_every_direction(self.rows.x, weight * self.subjects.terminal)
 
 
@@ -80,7 +80,7 @@ def by_blocks(
     shapes = jax.eval_shape(block, inside[0], weights[0])
     total = jax.tree.map(lambda shape: jnp.full_like(shape, empty), shapes)
 
-    def add(total: Any, both: tuple[Array, Array]) -> tuple[Any, None]:
+    def add(total: Any, both: tuple) -> tuple[Any, None]:
         return jax.tree.map(join, total, block(*both)), None
 
     return lax.scan(add, total, (inside, weights))[0]
@@ -113,4 +113,4 @@ def censored_share(beta: Array, data: Recurrences, weight: Array, kernel: str) -
     else:
         own = weight[subject]
         left = (by_blocks(partners, data, weight) - own) / (weight.sum() - own)
-    return 1 - (weight[subject] * data.kept) @ left / (weight @ data.subjects.count)
+    return 1 - (weight[subject] * data.kept) @ left / (weight @ data.subjects.counts)

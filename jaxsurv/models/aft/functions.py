@@ -56,8 +56,8 @@ def aft(
     working_correlation : {"independence", "exchangeable"}
         For least squares on clusters.
     variance : str, optional
-        "sandwich", "martingale", "bootstrap", "multiplier", "perturbation" or "score-bootstrap".
-        The default is "sandwich"; for least squares, "multiplier".
+        "sandwich", "martingale", "bootstrap", "multiplier", "binomial", "perturbation" or
+        "score-bootstrap". The default is "sandwich"; for least squares, "multiplier".
     n_resamples, seed : int
         For a variance that resamples. With ``seed=None`` a seed is drawn, and kept in the result.
     algorithm : {"auto", "pairs", "sorted"}

@@ -52,7 +52,9 @@ def fit_frailty(
 ) -> JointResult:
     """Fit `rows` under the options of `huang_wang`."""
     check_choice("variance", variance, VARIANCES)
-    options = {"variance": variance} | _resampling(rows, variance, n_resamples, seed)
+    options: dict[str, Any] = {"variance": variance} | _resampling(
+        rows, variance, n_resamples, seed
+    )
     found = call_core(fit_huang_wang, padded_histories(rows), **options)
     fields = _fields("huang_wang", formula, rows, options, found, ("rate", "hazard"), [])
     return JointResult(**fields)
@@ -90,7 +92,7 @@ def _fields(
         second["notes"] = tuple(
             note for note in small_sample_remarks(rows.deaths()) if note not in remarks
         )
-    shared = {"model": model, "formula": formula, "options": options}
+    shared: dict[str, Any] = {"model": model, "formula": formula, "options": options}
     (title, ratio), (terminal_title, terminal_ratio) = (_LABELS[kind] for kind in kinds)
     terminal = Result(
         **shared, **second, _title=f"Terminal event: {terminal_title}", _ratio=terminal_ratio

@@ -102,7 +102,10 @@ class Hsieh(RaggedDesign):
 
     def describe(self, data: Visits) -> dict[str, float]:
         """The recurrences per subject, and the share who die."""
-        return {"recurrences": data.recurs.sum() / self.n, "deaths": data.dies.sum() / self.n}
+        return {
+            "recurrences": int(data.recurs.sum()) / self.n,
+            "deaths": int(data.dies.sum()) / self.n,
+        }
 
     def _covariate(self, u: Array) -> Array:
         if self.z == "normal":

@@ -46,7 +46,7 @@ class RecurrentAFT(Estimator):
     def fit(self, data: dict[str, Histories], key: Array) -> Outcome:
         """Fit, and report the artificial censoring."""
         ((model, histories),) = data.items()
-        options = self.model_dump() | {"terminal_model": model}
+        options: dict[str, Any] = self.model_dump() | {"terminal_model": model}
         found, p = fit_recurrent_aft(histories, key=key, **options), histories.x.shape[1]
         figures = {"artificial_censoring": found.details["artificial_censoring"]}
         if len(found.draws):
