@@ -26,6 +26,7 @@ _SLOPE_TOLERANCE = 1e-10
 _UNBOUNDED = 1e8
 
 _MAX_COLUMNS = 20_000  # the working set stops growing here
+_PRIMAL_SIMPLEX = 4
 
 
 class Tangent(NamedTuple):
@@ -277,7 +278,11 @@ class _Dual:
             upper=np.array([np.inf]),
             entries=np.append(slope / self.unit, 1.0)[None, :],
         )
-        self.highs.run()
+        if self.highs.run() == highspy.HighsStatus.kError:
+            # Where few kinks carry a steep tangent, the dual simplex can lose its footing.
+            self.highs.setOptionValue("simplex_strategy", _PRIMAL_SIMPLEX)
+            self.highs.clearSolver()
+            self.highs.run()
         solution = self.highs.getSolution()
         if not (solution.value_valid and solution.dual_valid):
             return None
