@@ -1,8 +1,8 @@
 """Hsieh, Ding and Wang's Tables 1 to 4."""
 
-import numpy as np
+import pandas as pd
 
-from experiments.reproductions.common import main, read, show, show_agreement
+from experiments.reproductions.common import KEYS, main, read, show, show_agreement
 
 FIRST, SECOND, THIRD, FOURTH = (f"hsieh_table{number}" for number in (1, 2, 3, 4))
 PAIRS = ["gehan", "logrank-gehan"]
@@ -13,13 +13,25 @@ STAGES = [
     ([FIRST], ["logrank", "huang-wang"], None),
     ([SECOND], [*PAIRS, "logrank", "huang-wang"], None),
     ([FOURTH], ["selection"], 200),
-    ([THIRD], ["logrank-gehan/perturbation"], 20),
+    ([FIRST], ["logrank-gehan/perturbation"], 20),
 ]
 
 
 def report():
     tables = read("hsieh_table[123].csv")
-    show_agreement(tables, 500, np.full(len(tables), 0.00005))
+    frame = show_agreement(tables, 500, 0.00005)
+    counts = frame.groupby(["table", "statistic"]).within.agg(lambda w: f"{w.sum()} of {len(w)}")
+    show(counts.unstack().reset_index())
+
+    beta = tables.query("parameter == 'beta'")
+    ours, paper = (beta.pivot_table(column, KEYS, "statistic") for column in ("value", "published"))
+    ratios = pd.DataFrame({"ours": ours.ase / ours.sd, "paper": paper.ase / paper.sd})
+    show(ratios.groupby(["table", "method"]).mean().dropna().round(2).reset_index())
+    ase = ours.ase["1"].unstack()
+    ratio = (ase["logrank-gehan/perturbation"] / ase["logrank-gehan"]).mean()
+    print(f"Perturbation over sandwich in Table 1: {ratio:.2f}\n")
+    show(ours.cp.groupby(["table", "method"]).agg(["min", "mean", "max"]).round(3).reset_index())
+
     selection = read("hsieh_table4.csv")
     show_agreement(selection, 400, 0.0005, shares=selection.statistic.unique())
     show(selection.pivot_table(index="statistic", columns="cell", values="value").reset_index())

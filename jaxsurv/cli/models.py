@@ -100,7 +100,12 @@ MODELS = {
     ),
     "huang_wang": Model(
         "A joint frailty model of recurrences and death.",
-        {**_ID, "terminal": _TERMINAL, **_variance(_choice("bootstrap", "multiplier", "sandwich"))},
+        {
+            **_ID,
+            "terminal": _TERMINAL,
+            "ties": _choice("breslow", "efron"),
+            **_variance(_choice("bootstrap", "multiplier", "sandwich")),
+        },
     ),
     "additive_hazards": Model(
         "Additive hazards, with or without random effects.",

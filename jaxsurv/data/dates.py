@@ -8,6 +8,7 @@ from jaxsurv.data import columns
 from jaxsurv.data.messages import listing, refuse
 from jaxsurv.errors import DataError
 
+MOST_YEARS = 120
 DAYS = {"days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "years": 365.25}
 _MADE = ["start", "stop", "event"]
 
@@ -70,6 +71,13 @@ def intervals_from_dates(
     length = (ended - began) / np.timedelta64(1, "D")
     time = (happened - began[owner]) / np.timedelta64(1, "D")
     refuse(length < 0, ids, f"{exit!r} is before {entry!r}", "Correct the dates.", "subject")
+    refuse(
+        length > MOST_YEARS * 365.25,
+        ids,
+        f"From {entry!r} to {exit!r} is over {MOST_YEARS} years",
+        "Replace a stand-in such as 9999-12-31 with the date last seen.",
+        "subject",
+    )
     at_risk = "Correct the dates, or leave out events that fall outside follow-up."
     refuse(time <= 0, own_ids, f"An event is on or before {entry!r}", at_risk, "subject")
     refuse(time > length[owner], own_ids, f"An event is after {exit!r}", at_risk, "subject")

@@ -10,9 +10,8 @@ from jaxsurv.data import columns
 from jaxsurv.data.collinearity import ROUNDING, check_rank
 from jaxsurv.data.formula import Formula, parse
 from jaxsurv.data.gaps import gaps
-from jaxsurv.data.intervals import Intervals, order_intervals
+from jaxsurv.data.intervals import Intervals, read_intervals
 from jaxsurv.data.messages import count, listing
-from jaxsurv.data.records import evaluate_response, select
 from jaxsurv.data.rows import Rows, build_rows
 from jaxsurv.data.ties import same_time
 from jaxsurv.errors import DataError, DataWarning
@@ -41,26 +40,23 @@ def pair_gaps(
 ) -> PairedGaps:
     """Pair the gaps. Follow-up ends at a time if `timed`, or else after a number of events."""
     data = columns.as_frame(data)
-    ids, has_episode = columns.column(data, id), EPISODE in data.columns
+    has_episode = EPISODE in data.columns
     data = data if has_episode else data.assign(**{EPISODE: 0})
     parsed = parse(formula, data.columns)
     if EPISODE in parsed.names.read_by(" ".join(parsed.response.values())) and not has_episode:
         raise DataError(f"{EPISODE!r} numbers a subject's gaps. It belongs after the ~.")
-    selection = select(parsed, data, weights=weights, id=id, others=[end])
-    response = evaluate_response(parsed, data, selection)
-    subject, distinct = columns.number_ids(selection.of(ids))
-    intervals = order_intervals(response, subject, distinct, lengths=parsed.kind == "Gap")
+    selection, response, intervals = read_intervals(parsed, data, id, weights=weights, others=[end])
     length = gaps(intervals).length
     position = selection.position[intervals.order]
     data = _with_episodes(parsed, data, intervals, position, has_episode)
 
-    complete = np.bincount(subject, response.event).astype(np.intp)
-    _check_pairs(complete, distinct)
+    complete = np.bincount(intervals.subject, intervals.event).astype(np.intp)
+    _check_pairs(complete, intervals.ids)
     planned = None if end is None else columns.numbers(data[end].take(position), end)
     remaining = _remaining(intervals, planned, end) if timed else np.full(len(length), np.inf)
     paired = complete[intervals.subject] >= 2
 
-    lone = complete[subject] < 2
+    lone = ~paired[np.argsort(intervals.order)]
     note = f"Left out {count((complete < 2).sum(), 'subject')} with fewer than two complete gaps."
     selection = selection.without(lone, note, dropped=False)
     censored = ~response.event[~lone]

@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 
 from jaxsurv.data import columns
 from jaxsurv.data.formula import Formula, parse
-from jaxsurv.data.intervals import Intervals, order_intervals
+from jaxsurv.data.intervals import Intervals, read_intervals
 from jaxsurv.data.messages import count, listing, refuse
-from jaxsurv.data.records import Selection, evaluate_response, select, variables
+from jaxsurv.data.records import Selection, variables
 from jaxsurv.data.rows import Rows, build_rows
 from jaxsurv.data.ties import merge_ties
 from jaxsurv.errors import DataError
@@ -36,19 +36,16 @@ class HistoryRows(Rows):
 def history_rows(formula: str, data: pd.DataFrame, *, id: str, terminal: str) -> HistoryRows:
     """Check that each subject is followed from 0 without a break, and has fixed covariates."""
     data = columns.as_frame(data)
-    parsed, ids = parse(formula, data.columns), columns.column(data, id)
-    flags = columns.column(data, terminal)
-    selection = select(parsed, data, id=id, others=[terminal])
-    response = evaluate_response(parsed, data, selection)
-    subject, distinct = columns.number_ids(selection.of(ids))
-    intervals = order_intervals(response, subject, distinct, lengths=parsed.kind == "Gap")
+    parsed = parse(formula, data.columns)
+    check_terminal_column(data, id, terminal)
+    selection, response, intervals = read_intervals(parsed, data, id, others=[terminal])
     intervals.refuse(
         intervals.delayed,
         "Follow-up starts after 0 or has a hole, so recurrences may have been missed",
         "This model counts time from each subject's entry. Start its first interval at 0, and "
         "each other where the one before it stops.",
     )
-    died = terminal_flags(selection.of(flags), intervals)[intervals.last]
+    died = terminal_flags(selection.of(data[terminal]), intervals)[intervals.last]
     _check_fixed_covariates(parsed, data, selection, intervals)
     stop: NDArray = response.time[intervals.order]
     if parsed.kind == "Gap":
@@ -79,6 +76,18 @@ def history_rows(formula: str, data: pd.DataFrame, *, id: str, terminal: str) ->
         recurrence_subject=(np.cumsum(~unseen) - 1)[intervals.subject[intervals.event]],
         n_intervals=len(stop) - int(unseen.sum()),
     )
+
+
+def check_terminal_column(data: pd.DataFrame, id: str, terminal: str) -> None:
+    """Refuse a column that is filled in once for a subject, which would drop all who recur."""
+    ids, blank = columns.column(data, id), columns.is_missing(columns.column(data, terminal))
+    if blank.any() and ids[~blank].is_unique:
+        refuse(
+            blank & ids.isin(ids[~blank]).to_numpy(),
+            data.index,
+            f"The terminal event {terminal!r} is filled in on only one row of each subject",
+            "Put 0 on the others: a missing value drops its whole subject.",
+        )
 
 
 def terminal_flags(values: pd.Series, intervals: Intervals) -> NDArray[np.bool_]:

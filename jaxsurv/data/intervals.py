@@ -1,13 +1,16 @@
 """Order each subject's intervals in time, and refuse those that cannot be one history."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from jaxsurv.data import columns
+from jaxsurv.data.formula import Formula
 from jaxsurv.data.messages import refuse
-from jaxsurv.data.records import Response
+from jaxsurv.data.records import Response, Selection, evaluate_response, select
 from jaxsurv.data.ties import merge_ties, same_time
 
 _AS_LENGTHS = " If the times are the lengths of gaps, write Gap(length, event)."
@@ -31,6 +34,23 @@ class Intervals:
         if bad.any():
             noun = f"{self.ids.name!r} of the subject"
             refuse(bad, self.ids[self.subject], problem, remedy, noun)
+
+
+def read_intervals(
+    formula: Formula,
+    data: pd.DataFrame,
+    id: str,
+    *,
+    weights: str | None = None,
+    others: Sequence[str | None] = (),
+) -> tuple[Selection, Response, Intervals]:
+    """The rows of the subjects that have no missing value, their response, and its order."""
+    ids = columns.column(data, id)
+    selection = select(formula, data, weights=weights, id=id, others=others)
+    response = evaluate_response(formula, data, selection)
+    subject, distinct = columns.number_ids(selection.of(ids))
+    lengths = formula.kind == "Gap"
+    return selection, response, order_intervals(response, subject, distinct, lengths=lengths)
 
 
 def order_intervals(

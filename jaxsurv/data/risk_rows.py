@@ -1,6 +1,5 @@
 """The rows of a model of the hazard: at risk over (start, stop], in strata."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import formulaic
@@ -63,7 +62,7 @@ def risk_rows(
     parsed = parse(formula, data.columns)
     parsed, later = (parsed, []) if second is None else _join(formula, second, data.columns)
     selection, (start, time, event) = follow_up(
-        parsed, data, weights=weights, id=id, others=[cluster, strata]
+        parsed, data, weights=weights, id=id, cluster=cluster, strata=strata
     )
     rows = build_rows(parsed, data, selection, time, event, id if cluster is None else cluster)
     stratum, stratum_ids = (
@@ -85,12 +84,13 @@ def follow_up(
     *,
     weights: str | None = None,
     id: str | None = None,
-    others: Sequence[str | None] = (),
+    cluster: str | None = None,
+    strata: str | None = None,
 ) -> tuple[Selection, tuple[NDArray[np.float64] | None, NDArray[np.float64], NDArray[np.bool_]]]:
     """The usable rows with their start, stop and event. Ties are merged across starts and stops."""
     if formula.kind == "Gap" and id is None:
         raise DataError("Gap(length, event) needs id, the column of subjects.")
-    selection = select(formula, data, weights=weights, id=id, others=others)
+    selection = select(formula, data, weights=weights, id=id, others=[cluster, strata])
     response = evaluate_response(formula, data, selection)
     if id is not None:
         _check_subjects(formula, response, selection.of(data[id]))
@@ -107,6 +107,13 @@ def follow_up(
     )
     note = f"Left out {count(empty.sum(), 'censored interval')} of length 0."
     selection = selection.without(empty, note, dropped=False)
+    later = start[start > 0]
+    if id is None and cluster is None and _mostly_among(later, stop[response.event]):
+        note = (
+            "The rows are taken as independent, but they start where others end in an event. If "
+            "they are a subject's recurrences, the standard errors and tests need id."
+        )
+        selection = replace(selection, notes=(*selection.notes, note))
     return selection, (start[~empty], stop[~empty], response.event[~empty])
 
 
@@ -117,6 +124,10 @@ def number_strata(values: pd.Series) -> tuple[NDArray[np.intp], pd.Index]:
         remedy = " If they are different strata, convert it with astype('category')."
         columns.check_spelling(str(values.name), names, remedy)
     return number, names
+
+
+def _mostly_among(times: NDArray[np.float64], others: NDArray[np.float64]) -> bool:
+    return len(times) >= 5 and bool(np.isin(times, others).mean() > 0.9)
 
 
 def _check_subjects(formula: Formula, response: Response, ids: pd.Series) -> None:

@@ -10,7 +10,7 @@ from jaxsurv.data import columns
 from jaxsurv.data.design import Design, build_design
 from jaxsurv.data.formula import Formula, parse
 from jaxsurv.data.gaps import gaps
-from jaxsurv.data.intervals import order_intervals
+from jaxsurv.data.intervals import read_intervals
 from jaxsurv.data.messages import count, listing, refuse
 from jaxsurv.data.records import Selection, evaluate_response, select, variables
 from jaxsurv.data.ties import merge_ties
@@ -67,11 +67,7 @@ def gap_rows(formula: str, data: pd.DataFrame, *, id: str, weights: str | None =
     """
     data = columns.as_frame(data)
     parsed = parse(formula, data.columns)
-    ids = columns.column(data, id)
-    selection = select(parsed, data, weights=weights, id=id)
-    response = evaluate_response(parsed, data, selection)
-    subject, distinct = columns.number_ids(selection.of(ids))
-    intervals = order_intervals(response, subject, distinct, lengths=parsed.kind == "Gap")
+    selection, response, intervals = read_intervals(parsed, data, id, weights=weights)
     length, after_event = gaps(intervals)
 
     note = f"Left out the censored last gap of {count(after_event.sum(), 'subject')} with events."

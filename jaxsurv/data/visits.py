@@ -7,9 +7,8 @@ import pandas as pd
 
 from jaxsurv.data import columns
 from jaxsurv.data.formula import parse
-from jaxsurv.data.intervals import order_intervals
+from jaxsurv.data.intervals import read_intervals
 from jaxsurv.data.messages import refuse
-from jaxsurv.data.records import evaluate_response, select
 from jaxsurv.errors import DataError, DataWarning
 
 _MADE = ("episode", "start", "stop", "length", "event")
@@ -76,10 +75,7 @@ def episodes_from_visits(
         )
     quoted = "".join(f"`{name}`, " for name in times)
     formula = parse(f"{'Surv' if length is None else 'Gap'}({quoted}1) ~ 1", data.columns)
-    selection = select(formula, data, id=id, others=[state])
-    subject, distinct = columns.number_ids(selection.of(ids))
-    response = evaluate_response(formula, data, selection)
-    visits = order_intervals(response, subject, distinct, lengths=length is not None)
+    selection, _, visits = read_intervals(formula, data, id, others=[state])
     visits.refuse(
         visits.delayed & ~visits.first,
         "An interval starts later than the one before it stops, so the state between is unknown",

@@ -31,11 +31,16 @@ def call_core(fit: Callable[..., T], *arrays: Any, seed: int = 0, **options: Any
 
 
 def result_fields(
-    found: Estimate, rows: Rows, concerns: Iterable[Warning] = (), remarks: Iterable[str] = ()
+    found: Estimate,
+    rows: Rows,
+    concerns: Iterable[Warning] = (),
+    remarks: Iterable[str] = (),
+    *,
+    quiet: bool = False,
 ) -> dict[str, Any]:
     """The fields of a `Result` that follow from an estimate and its rows.
 
-    The `concerns` are raised as warnings, with one for any failed resamples, and kept as notes.
+    The `concerns`, and any failed resamples, are kept as notes. Unless `quiet`, they also warn.
     """
     concerns = list(concerns)
     if found.converged and (failed := int(found.n_failed)):
@@ -44,7 +49,7 @@ def result_fields(
             "group without events. The variance is that of the others, and may be too small."
         )
         concerns.insert(0, ConvergenceWarning(message))
-    for concern in concerns:
+    for concern in () if quiet else concerns:
         warn(concern)
 
     names = pd.Index(rows.design.names, name="term")

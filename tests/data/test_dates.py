@@ -77,6 +77,7 @@ def test_a_doubtful_event_is_refused(change, message):
         ({"exit": "2020-01-05"}, "before 'entry'.*'p2', 'p10'"),
         ({"exit": pd.Timestamp("2021-01-01", tz="UTC")}, "time zone"),
         ({"event": 1}, "already have the column 'event'"),
+        ({"exit": "2200-12-31"}, "over 120 years"),
         ({"died": 2}, "0/1"),
     ],
 )

@@ -4,12 +4,14 @@ Either model gives a log-rank score, summed over the residuals up to t:
 
 .. math:: S(t) = \sum_{e \le t} w_e \{Z_e - \bar Z(e)\} / \sqrt{\sum w}
 
-If the model holds, it wanders about 0. With a standard normal G for each subject, a null path is
+If the model holds, it wanders about 0. With a G of mean 0 and variance 1 for each subject, a null
+path is
 
 .. math:: \sum_i G_i \, \partial S(t) / \partial \log w_i + S(t; \theta^*) - S(t; \hat\theta)
 
 where θ* is the root that the same G gives, to first order: the estimate plus G times the
-influences. The covariates are whitened, so that the norm of S depends on no units.
+influences. An estimated h₂ moves too, under the weights 1 + G, which are exponential so as to be
+positive. The covariates are whitened, so that the norm of S depends on no units.
 
 Hsieh, Ding and Wang (2011), section 4.
 """
@@ -40,6 +42,7 @@ class ScoreCheck(NamedTuple):
     null: Array  # (n_resamples, g)
     statistic: Array
     p_value: Array
+    events: Array  # how many entered
 
 
 class _Process(NamedTuple):
@@ -60,9 +63,9 @@ def check_terminal(
     x, axes = whiten(subjects.x, subjects.weight)
     subjects = subjects._replace(x=x)
 
-    def process(eta: Array) -> _Process:
+    def process(eta: Array, weight: Array) -> _Process:
         eta = axes.inverse @ eta / subjects.unit_of(model)
-        residual = find_exits(Models("aft", model), subjects, eta, subjects.weight).residual
+        residual = find_exits(Models("aft", model), subjects, eta, weight).residual
         return _Process(residual - TIE, jnp.arange(len(x)), subjects.terminal, residual)
 
     found = _check(process, eta, influence, x, subjects.weight, key, n_resamples)
@@ -83,12 +86,12 @@ def check_recurrences(
     x, axes = whiten(subjects.x, subjects.weight)
     subjects, weight = subjects._replace(x=x), subjects.weight
 
-    def process(coef: Array) -> _Process:
+    def process(coef: Array, changed: Array) -> _Process:
         beta, eta = (
             axes.inverse @ part / subjects.unit_of(model)
             for part, model in zip(jnp.split(coef, 2), models[:2], strict=True)
         )
-        data = recurrences(models, subjects, eta)
+        data = recurrences(models, subjects._replace(weight=changed), eta)
         residual = data.time - (x @ beta)[subjects.subject] - TIE
         limit = common_limits(beta, data, weight)
         counted = subjects.real * (residual <= limit[subjects.subject])
@@ -99,7 +102,7 @@ def check_recurrences(
 
 
 def _check(
-    process_at: Callable[[Array], _Process],
+    process_at: Callable[[Array, Array], _Process],
     coef: Array,
     influence: Array,
     x: Array,
@@ -108,7 +111,7 @@ def _check(
     n_resamples: int,
 ) -> ScoreCheck:
     process_at = jax.jit(process_at)
-    fitted = process_at(coef)
+    fitted = process_at(coef, weight)
     live = (fitted.counted * weight[fitted.subject]) > 0
     ascending = jnp.sort(jnp.where(live, fitted.residual, jnp.inf))
     # Just past each residual, so that rounding cannot drop an event from the path.
@@ -117,9 +120,9 @@ def _check(
     position = jnp.cumsum(weight > 0) - 1
 
     def null_path(number: Array) -> Array:
-        normal = jax.random.normal(jax.random.fold_in(key, number), weight.shape)[position]
-        moved = _score(process_at(coef + normal @ influence), x, weight, grid)
-        return by_weight(weight * normal) + moved - observed
+        g = jax.random.exponential(jax.random.fold_in(key, number), weight.shape)[position] - 1
+        moved = _score(process_at(coef + g @ influence, weight * (1 + g)), x, weight, grid)
+        return by_weight(weight * g) + moved - observed
 
     paths = jnp.concatenate([observed[None], lax.map(null_path, jnp.arange(n_resamples))])
     paths = paths[..., 0] if x.shape[1] == 1 else jnp.linalg.norm(paths, axis=-1)
@@ -128,7 +131,7 @@ def _check(
     # A NaN would compare as false, and so pass for a small p-value.
     testable = jnp.isfinite(paths).all() & jnp.isfinite(influence @ coef).all() & live.any()
     p_value = jnp.where(testable, (largest >= largest[0]).mean(dtype=float), jnp.nan)
-    return ScoreCheck(grid, paths[0], paths[1:], largest[0], p_value)
+    return ScoreCheck(grid, paths[0], paths[1:], largest[0], p_value, live.sum())
 
 
 def _score(process: _Process, x: Array, weight: Array, grid: Array) -> Array:

@@ -93,7 +93,20 @@ def fit_recurrent_aft(
     draws = resample(problem, root, refit, variance, n_resamples, key, chunk_size, progress)
     exact = method == "exact"
     basis, details["artificial_censoring"] = _finish(problem, root, terminal.basis, kernel, exact)
-    return conclude(root, draws, basis)._replace(details=details)
+    found = conclude(root, draws, basis)._replace(details=details)
+    return found._replace(cov=corrected_cov(found.influence)) if draws is None else found
+
+
+@jax.jit
+def corrected_cov(influence: Array) -> Array:
+    """The sandwich, with each influence divided by √(1 − its share of that variance).
+
+    A subject that carries much of an estimate also pulls its own term towards 0. At 100 subjects
+    the plain sandwich can cover as little as 90%. No term is more than doubled.
+    """
+    share = influence**2 / (influence**2).sum(axis=0, keepdims=True)
+    corrected = influence / jnp.sqrt(1 - jnp.minimum(share, 0.75))
+    return corrected.T @ corrected
 
 
 def _fit_exact(

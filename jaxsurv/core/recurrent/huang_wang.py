@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsurv.core.equation import Autodiff, Problem, Score
-from jaxsurv.core.inference import Estimate, check_variance, conclude
+from jaxsurv.core.inference import Estimate, check_choice, check_variance, conclude
 from jaxsurv.core.precision import working_dtype
 from jaxsurv.core.recurrent.histories import Histories, prepare
 from jaxsurv.core.resample import Progress, SolveAgain, resample
@@ -24,12 +24,14 @@ from jaxsurv.numerics.compiling import quick_jit
 from jaxsurv.numerics.risk_sets import RiskSets, risk_sets
 from jaxsurv.numerics.solvers import Newton
 
+TIES = ("breslow", "efron")
 VARIANCES = ("bootstrap", "multiplier", "sandwich")
 
 
 def fit_huang_wang(
     histories: Histories,
     *,
+    ties: str = "breslow",
     variance: str = "sandwich",
     n_resamples: int = 200,
     key: Array | None = None,
@@ -39,7 +41,7 @@ def fit_huang_wang(
     """Fit the joint frailty model to arrays: `jaxsurv.huang_wang` without the frame.
 
     It works under ``jit`` and ``vmap``, and has derivatives in the covariates and the weights.
-    The arguments are as in `fit_recurrent_aft`.
+    `ties` is as there, and the other arguments as in `fit_recurrent_aft`.
 
     Returns
     -------
@@ -47,8 +49,9 @@ def fit_huang_wang(
         Of 2p coefficients: the log rate ratios γ, and then the log hazard ratios α.
     """
     working_dtype(None)
+    check_choice("ties", ties, TIES)
     check_variance(variance, VARIANCES, n_resamples, key, chunk_size)
-    problem, root, basis = _fit(histories)
+    problem, root, basis = _fit(histories, float(ties == "efron"))
     refit = SolveAgain(Newton())
     draws = resample(problem, root, refit, variance, n_resamples, key, chunk_size, progress)
     return conclude(root, draws, basis)
@@ -62,20 +65,24 @@ class _Data(NamedTuple):
     subject: Array  # (e,)
     real: Array  # (e,)
     times: RiskSets  # of the recurrences, and then the exits
+    followed: Array  # (n,) whether for any time: if not, a count of 0 says nothing of the rate
+    efron: Array  # 1 or 0
 
 
 def _totals(data: _Data, weight: Array) -> Array:
     r"""(n,) :math:`m / F(X)`, with :math:`F(t) = \exp(-\sum_{s > t} d_s / R_s)`.
 
-    At time s there are d recurrences, and the subjects still followed have had R so far.
+    At time s there are d recurrences, and the subjects still followed have had R so far. Efron's
+    way lets the d enter one after another, so that R grows with each.
     """
-    w, times = weight[data.subject] * data.real, data.times
-    arriving = jnp.concatenate([w, 0 * weight])
-    change = jnp.concatenate([-w, weight * data.counts])
-    so_far = (times.at_risk(change) + times.stopping(arriving))[times.stop]
-    jump = arriving / jnp.where(arriving > 0, so_far, 1)
-    later = (times.at_risk(jump) - times.stopping(jump))[times.stop[len(w) :]]
-    return data.counts * jnp.exp(later)
+    times, nobody = data.times, 0 * weight
+    arriving = jnp.concatenate([weight[data.subject] * data.real, nobody])
+    d, tied = times.stopping(arriving), times.stopping((arriving > 0) * 1.0)
+    so_far = times.at_risk(jnp.concatenate([0 * data.real, weight * data.counts]) - arriving) + d
+    number, share = times.last - jnp.arange(len(d)), d / jnp.maximum(tied, 1)
+    so_far = jnp.where(number < tied, so_far - data.efron * number * share, jnp.inf)
+    total = times.cumulate(share / so_far)
+    return data.counts * jnp.exp(total[-1] - total[times.stop[len(data.real) :]])
 
 
 def _loss(coef: Array, data: _Data, weight: Array) -> Array:
@@ -87,7 +94,7 @@ def _loss(coef: Array, data: _Data, weight: Array) -> Array:
     # Where nobody at risk has had a recurrence, a death says nothing.
     deaths = jnp.where(at_risk > 0, weight * data.terminal, 0)
     cox = deaths @ (jnp.log(jnp.where(at_risk > 0, at_risk, 1)) - exponent)
-    return weight @ (jnp.exp(log_mean) - total * log_mean) + cox
+    return (weight * data.followed) @ (jnp.exp(log_mean) - total * log_mean) + cox
 
 
 @dataclass(frozen=True)
@@ -102,14 +109,13 @@ class _Equation:
 
 
 @quick_jit
-def _fit(histories: Histories) -> tuple[Problem, Root, Array]:
+def _fit(histories: Histories, efron: Array) -> tuple[Problem, Root, Array]:
     subjects = prepare(histories)
     weight, (x, axes) = subjects.weight, whiten(subjects.x, subjects.weight)
     times = risk_sets(jnp.concatenate([subjects.time, subjects.exit]))
     exits = risk_sets(subjects.exit)
-    data = _Data(
-        x, subjects.terminal, subjects.counts, exits, subjects.subject, subjects.real, times
-    )
+    events = subjects.subject, subjects.real, times
+    data = _Data(x, subjects.terminal, subjects.counts, exits, *events, subjects.exit > 0, efron)
     problem = Problem(_Equation(), data, weight, jnp.arange(len(x)))
     level = jnp.log(weight @ _totals(data, weight) / weight.sum())
     start = jnp.append(level, jnp.zeros(2 * x.shape[1]))

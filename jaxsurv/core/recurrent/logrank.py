@@ -20,7 +20,7 @@ from jaxsurv.numerics.implicit import without_derivatives
 from jaxsurv.numerics.inverse import inverse
 from jaxsurv.numerics.solvers import Newton
 
-_FADE = 2.0  # the bandwidth, in root mean square standard errors of β'Z
+_FADE = 0.5  # the bandwidth, in root mean square standard errors of β'Z
 _FARTHEST = 8.0  # standard errors from its start, beyond which a root is not the one sought
 
 

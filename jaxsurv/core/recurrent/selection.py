@@ -34,7 +34,7 @@ def select_models(
 ) -> tuple[Choice, Choice]:
     """The choice of the terminal model and that of the recurrence model, on the host.
 
-    All candidates are fitted smoothly, and see the same normal draws.
+    All candidates are fitted smoothly, and see the same draws.
     """
     subjects, checks = prepare(histories), {}
     for model in terminal_models:

@@ -10,11 +10,11 @@ from numpy.typing import NDArray
 from jaxsurv.data import columns
 from jaxsurv.data.formula import Formula, evaluation_error, parse
 from jaxsurv.data.gaps import gaps
-from jaxsurv.data.histories import terminal_flags
-from jaxsurv.data.intervals import Intervals, order_intervals
+from jaxsurv.data.histories import check_terminal_column, terminal_flags
+from jaxsurv.data.intervals import Intervals, read_intervals
 from jaxsurv.data.messages import count, listing, refuse
 from jaxsurv.data.pitfalls import check_code
-from jaxsurv.data.records import Response, Selection, evaluate_response, select, variables
+from jaxsurv.data.records import Response, Selection, variables
 from jaxsurv.data.risk_rows import follow_up, number_strata
 from jaxsurv.data.ties import merge_ties
 from jaxsurv.data.transforms import FUNCTIONS
@@ -56,7 +56,7 @@ def time_spells(
             "estimate. For Gap(length, event), use gap_survival or gap_aft."
         )
     selection, (start, stop, event) = follow_up(
-        parsed, data, weights=weights, id=id, others=[cluster, strata]
+        parsed, data, weights=weights, id=id, cluster=cluster, strata=strata
     )
     spells = _spells(parsed, data, selection, Response(stop, event, start), cluster or id)
     if strata is not None:
@@ -119,12 +119,10 @@ def gap_spells(formula: str, data: pd.DataFrame, *, id: str, weights: str | None
 def _histories(
     formula: str, data: pd.DataFrame, id: str, weights: str | None, terminal: str | None = None
 ) -> tuple[Formula, Selection, Response, Intervals]:
-    parsed, ids = parse(formula, data.columns), columns.column(data, id)
-    selection = select(parsed, data, weights=weights, id=id, others=[terminal])
-    response = evaluate_response(parsed, data, selection)
-    subject, distinct = columns.number_ids(selection.of(ids))
-    intervals = order_intervals(response, subject, distinct, lengths=parsed.kind == "Gap")
-    return parsed, selection, response, intervals
+    parsed = parse(formula, data.columns)
+    if terminal is not None:
+        check_terminal_column(data, id, terminal)
+    return parsed, *read_intervals(parsed, data, id, weights=weights, others=[terminal])
 
 
 def _spells(

@@ -35,6 +35,15 @@ def diagnose(rows: HistoryRows, found: Estimate, kernel: str | None) -> Iterator
         )
 
 
+def coarse_times(breslow: Estimate, efron: Estimate) -> Iterator[Warning]:
+    """Warn if the way of handling ties matters to a frailty fit."""
+    if (change := (np.abs(efron.coef - breslow.coef) / np.sqrt(np.diag(breslow.cov))).max()) > 0.5:
+        yield DataWarning(
+            "The recurrences are heavily tied, which biases this fit: ties='efron' allows for "
+            f"that, and moves a coefficient by {change:.1f} standard errors."
+        )
+
+
 def _why_not_converged(rows: HistoryRows, found: Estimate, kernel: str | None) -> str:
     for name, part in ("terminal event", rows.deaths()), ("recurrences", rows):
         if not _varies(part):

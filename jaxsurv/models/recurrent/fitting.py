@@ -1,6 +1,6 @@
 """Fit checked subjects with the core, and wrap what it finds as two results in one."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from jaxsurv.models.diagnosis import check_enough_clusters, small_sample_remarks
 from jaxsurv.models.fitting import call_core, result_fields
 from jaxsurv.models.randomness import check_seed
 from jaxsurv.models.recurrent.arrays import check_comparable, padded_histories
-from jaxsurv.models.recurrent.diagnosis import diagnose
+from jaxsurv.models.recurrent.diagnosis import coarse_times, diagnose
 from jaxsurv.models.recurrent.result import JointResult, RecurrentResult
 from jaxsurv.models.result import Result
 
@@ -43,20 +43,23 @@ def fit_recurrent(
     found = call_core(fit_recurrent_aft, padded_histories(rows), **options)
     share = float(found.details["artificial_censoring"]) if found.converged else np.nan
     remarks = [f"Artificial censoring: {share:.1%} of the recurrences."] if found.converged else []
-    fields = _fields("recurrent_aft", formula, rows, options, found, models, remarks)
+    concerns = diagnose(rows, found, options["kernel"])
+    fields = _fields("recurrent_aft", formula, rows, options, found, models, concerns, remarks)
     return RecurrentResult(**fields, artificial_censoring=share, _rows=rows)
 
 
 def fit_frailty(
-    formula: str, rows: HistoryRows, variance: str, n_resamples: int, seed: int | None
+    formula: str, rows: HistoryRows, ties: str, variance: str, n_resamples: int, seed: int | None
 ) -> JointResult:
     """Fit `rows` under the options of `huang_wang`."""
     check_choice("variance", variance, VARIANCES)
-    options: dict[str, Any] = {"variance": variance} | _resampling(
-        rows, variance, n_resamples, seed
-    )
-    found = call_core(fit_huang_wang, padded_histories(rows), **options)
-    fields = _fields("huang_wang", formula, rows, options, found, ("rate", "hazard"), [])
+    options = {"ties": ties, "variance": variance, **_resampling(rows, variance, n_resamples, seed)}
+    histories = padded_histories(rows)
+    found = call_core(fit_huang_wang, histories, **options)
+    concerns = list(diagnose(rows, found, None))
+    if found.converged and ties == "breslow":
+        concerns += coarse_times(found, call_core(fit_huang_wang, histories, ties="efron"))
+    fields = _fields("huang_wang", formula, rows, options, found, ("rate", "hazard"), concerns, [])
     return JointResult(**fields)
 
 
@@ -77,21 +80,16 @@ def _fields(
     options: dict[str, Any],
     found: Estimate,
     kinds: tuple[str, str],
+    concerns: Iterable[Warning],
     remarks: list[str],
 ) -> dict[str, Any]:
     """The fields of the recurrence model's result, with the terminal model's among them."""
     recurrences, deaths = _halves(found)
     if found.converged:
         remarks = [*remarks, *small_sample_remarks(rows)]
-    first = result_fields(recurrences, rows, diagnose(rows, found, options.get("kernel")), remarks)
-    # The recurrence model has warned of any failed draws.
-    second = result_fields(deaths._replace(draws=deaths.draws[:0]), rows.deaths())
-    second["draws"] = first["draws"].copy()
-    second["draws"][:] = np.where(found.converged, deaths.draws, np.nan)
-    if found.converged:
-        second["notes"] = tuple(
-            note for note in small_sample_remarks(rows.deaths()) if note not in remarks
-        )
+    first = result_fields(recurrences, rows, concerns, remarks)
+    cautions = small_sample_remarks(rows.deaths()) if found.converged else ()
+    second = result_fields(deaths, rows.deaths(), remarks=cautions, quiet=True)
     shared: dict[str, Any] = {"model": model, "formula": formula, "options": options}
     (title, ratio), (terminal_title, terminal_ratio) = (_LABELS[kind] for kind in kinds)
     terminal = Result(
@@ -99,7 +97,8 @@ def _fields(
     )
     counts = {"n_rows": rows.n_intervals, "n_events": len(rows.recurrence_time)}
     labels = {"_title": f"Recurrent events: {title}", "_ratio": ratio}
-    return shared | first | counts | labels | {"terminal": terminal}
+    joint = np.where(found.converged, found.cov, np.nan)
+    return shared | first | counts | labels | {"terminal": terminal, "_joint_cov": joint}
 
 
 def _halves(found: Estimate) -> Iterator[Estimate]:

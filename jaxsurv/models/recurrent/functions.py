@@ -89,6 +89,7 @@ def huang_wang(
     *,
     id: str,
     terminal: str,
+    ties: str = "breslow",
     variance: str = "bootstrap",
     n_resamples: int = 200,
     seed: int | None = 0,
@@ -104,6 +105,9 @@ def huang_wang(
     ----------
     formula, data, id, terminal
         As in `recurrent_aft`.
+    ties : {"breslow", "efron"}
+        Tied recurrences enter the shape of the rate together, as in R's reReg, or one after
+        another. The first is biased if they fall on a few visits, and then warns.
     variance : {"bootstrap", "multiplier", "sandwich"}
         Resample subjects; give them exponential weights; or use their influences.
     n_resamples, seed : int
@@ -114,4 +118,4 @@ def huang_wang(
     Huang and Wang (2004), Journal of the American Statistical Association.
     """
     rows = history_rows(formula, data, id=id, terminal=terminal)
-    return fitting.fit_frailty(formula, rows, variance=variance, n_resamples=n_resamples, seed=seed)
+    return fitting.fit_frailty(formula, rows, ties, variance, n_resamples, seed)

@@ -36,21 +36,21 @@ class JointResult(Result):
     """
 
     terminal: Result
+    _joint_cov: NDArray[np.float64]
 
     @property
     def joint_cov(self) -> pd.DataFrame:
         """The covariance of all coefficients, under "recurrences" and "terminal"."""
-        parts = {"recurrences": self, "terminal": self.terminal}
-        if not self.draws.empty:
-            return pd.concat({name: part.draws for name, part in parts.items()}, axis=1).cov()
-        influence = pd.concat({name: part._influence for name, part in parts.items()}, axis=1)
-        return influence.T @ influence
+        parts = {"recurrences": self.coef, "terminal": self.terminal.coef}
+        names = pd.concat(parts).index
+        return pd.DataFrame(self._joint_cov.copy(), names, names)
 
     def summary(self) -> Report:
         """The tables of both models."""
         terminal = self.terminal
         heading = [terminal._title, count(terminal.n_events, "event")]
-        return super().summary().then(Report(heading, terminal._shown(), terminal.notes))
+        notes = [note for note in terminal.notes if note not in self.notes]
+        return super().summary().then(Report(heading, terminal._shown(), notes))
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -92,8 +92,14 @@ class RecurrentResult(JointResult):
         order, rounding = np.argsort(events), 1e-10 * np.ptp(exit)
         events = events[order]
         mean = mean_count(events, rows.recurrence_subject[order], exit + rounding, assume)
-        points = self._residuals(grid[None, :], rows.design.matrix(newdata)[:, None, :])
+        points = self._residuals(
+            np.append(0, grid)[None, :], rows.design.matrix(newdata)[:, None, :]
+        )
         mean = np.append(0.0, mean)[np.searchsorted(events, points + rounding, side="right")]
+        at_entry, mean, points = mean[:, 0], mean[:, 1:], points[:, 1:]
+        if (early := at_entry > 0.01 * mean.max(axis=1)).any():
+            message = f"For {count(early.sum(), 'new row')}, the shift model moves recurrences to"
+            warn(DataWarning(f"{message} before time 0, so it does not hold there. Try 'aft'."))
         if (beyond := points > exit.max() + rounding).any():
             message = f"{beyond.sum():,} of the predictions lie beyond the end of follow-up"
             warn(DataWarning(f"{message}, so are NaN."))
@@ -111,7 +117,7 @@ class RecurrentResult(JointResult):
             draws = key_of(check_seed(seed)), n_resamples
             first = check_terminal(histories, models.terminal, eta, influence[:, p:], *draws)
             second = check_recurrences(histories, models, coef, influence, *draws)
-            return as_check({"terminal": first, "recurrences": second})
+            return _as_check({"terminal": first, "recurrences": second}, self.n_events)
 
     def _residuals(self, time: NDArray, x: NDArray) -> NDArray[np.float64]:
         effect = ((x - self._rows.x.mean(axis=0)) * self._usable_coef()).sum(axis=-1)
@@ -119,12 +125,15 @@ class RecurrentResult(JointResult):
             return (np.log(time) if self.options["event_model"] == "aft" else time) - effect
 
 
-def as_check(tests: dict[str, ScoreCheck]) -> Check:
+def _as_check(tests: dict[str, ScoreCheck], n_recurrences: int) -> Check:
     """The core's tests, by name."""
     found = {name: jax.device_get(test) for name, test in tests.items()}
+    share = found["recurrences"].events / n_recurrences
+    note = f"The second test censors all subjects alike, and sees {share:.0%} of the recurrences."
     return Check(
         statistic=pd.Series({n: float(t.statistic) for n, t in found.items()}, name="statistic"),
         p=pd.Series({name: float(test.p_value) for name, test in found.items()}, name="p"),
         _paths={name: path_frame("residual", *test[:3]) for name, test in found.items()},
         _title="Cumulative scores",
+        _notes=(note,),
     )

@@ -73,6 +73,8 @@ def _check_node(node: ast.AST) -> None:
             for part in parts if _is_allowed(ast.unparse(node.func)) else [owner, *parts]:
                 _check_node(part)
             return
+        case ast.Call(func=ast.Name(id="bool" | "float" | "int" | "str" as name)):
+            raise _refusal(f"a call of {name}()")  # which would turn a column into a Python value
         case ast.Name(id=name) | ast.Attribute(attr=name):
             raise _refusal(repr(name))
         case ast.keyword(arg=name) if name is None or name.startswith("_") or name == "out":
@@ -98,17 +100,22 @@ def _is_allowed(name: str) -> bool:
 
 def _may_swell(node: ast.BinOp) -> bool:
     sides = node.left, node.right
-    if any(isinstance(side, ast.List | ast.Tuple) or _is_text(side) for side in sides):
+    constant = [part for side in sides if not _reads_column(side) for part in ast.walk(side)]
+    if any(
+        isinstance(part, ast.List | ast.Tuple) or _is_text(part) for part in [*sides, *constant]
+    ):
         return True
-    reads_column = any(
-        isinstance(part, ast.Name) and STAND_IN.fullmatch(part.id) for part in ast.walk(node)
-    )
-    if reads_column or isinstance(node.op, ast.Mult | ast.Mod):
+    if _reads_column(node) or isinstance(node.op, ast.Mult | ast.Mod):
         return False
     return not all(re.fullmatch(r"-?\d{1,3}(\.\d+)?", ast.unparse(side)) for side in sides)
 
 
-def _is_text(node: ast.expr) -> bool:
+def _reads_column(node: ast.AST) -> bool:
+    names = (part.id for part in ast.walk(node) if isinstance(part, ast.Name))
+    return any(map(STAND_IN.fullmatch, names))
+
+
+def _is_text(node: ast.AST) -> bool:
     return isinstance(node, ast.Constant) and isinstance(node.value, str | bytes)
 
 

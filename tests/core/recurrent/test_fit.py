@@ -110,3 +110,15 @@ def test_impossible_arrays_do_not_converge(fit):
         assert not fit(wrong).converged
     with pytest.raises(ValueError, match="must have shapes"):
         fit(data._replace(exit=data.exit[1:]))
+
+
+def test_efrons_ties_keep_a_few_visits_from_biasing_the_rate():
+    data = literal.simulate(9, n=5000, beta=(-0.5, 0), eta=(-1.5, 0))
+    exit = np.ceil(2 * data.exit) / 2  # all are followed to a visit, so none loses exposure
+    random = np.random.default_rng(0)
+    subject = np.repeat(np.arange(5000), random.poisson(exit * np.exp(0.5 * data.x[:, 0])))
+    time = np.ceil(2 * exit[subject] * random.random(len(subject))) / 2
+    visits = data._replace(exit=exit, time=time, subject=subject)
+    efron, breslow = (fit_huang_wang(visits, ties=ties) for ties in ("efron", "breslow"))
+    se = np.sqrt(efron.cov[0, 0])
+    assert abs(efron.coef[0] - 0.5) < 3 * se < 0.5 - breslow.coef[0]

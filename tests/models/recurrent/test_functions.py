@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -71,6 +73,13 @@ def test_predicted_means_stretch_with_the_time_ratio(fit):
         assert fit.predict_mean(new, 1000).isna().all(axis=None)
 
 
+def test_a_shift_to_before_entry_warns(fit):
+    shifted = replace(fit, options=fit.options | {"event_model": "shift"}, coef=10 * fit.coef)
+    new = pd.DataFrame({"treatment": ["placebo"], "number": 8, "size": 1})
+    with pytest.warns(js.DataWarning, match="For 1 new row, .* before time 0"):
+        assert shifted.predict_mean(new, [0, 5]).loc[0, 0] > 0
+
+
 def test_selection_takes_the_largest_p_values_of_the_checks(bladder):
     options = {"terminal_models": ["aft", "ph"], "event_models": "aft"}
     selection = js.select_recurrent_model(FORMULA, bladder, **options, **COLUMNS)
@@ -119,6 +128,7 @@ def test_split_rows_and_gaps_give_the_same_fit(bladder, fit):
     ("change", "message"),
     [
         ({"terminal": 0}, "no terminal events"),
+        ({"terminal": lambda d: d.terminal.mask(d.id.duplicated("last"))}, "only one row of each"),
         (
             {"terminal": lambda d: d.groupby("id").terminal.transform("max")},
             "not its subject's last",
@@ -146,3 +156,31 @@ def test_too_many_comparisons_are_refused_before_any_is_made():
     data = pd.DataFrame({"id": range(8000), "stop": 1, "event": 1, "terminal": 1}).eval("x = id")
     with pytest.raises(js.DataError, match="the limit is 100,000,000"):
         js.recurrent_aft("Surv(stop, event) ~ x", data, method="exact", **COLUMNS)
+
+
+def test_a_death_at_time_0_says_nothing_of_the_rate(bladder):
+    early = bladder.head(1).assign(id=-1, start=0, stop=0, event=0, terminal=1, number=8)
+    both = bladder, pd.concat([bladder, early])
+    fits = [js.huang_wang(FORMULA, data, variance="sandwich", **COLUMNS) for data in both]
+    assert_allclose(fits[1].coef, fits[0].coef)
+    assert fits[1].terminal.n_events == 22
+
+
+def test_recurrences_at_a_few_visits_warn():
+    random, subject = np.random.default_rng(0), np.arange(120)
+    x = np.column_stack([subject % 2, random.random((120, 2))])
+    data = pd.DataFrame(x, columns=[*"abc"]).assign(id=subject)
+    # Most recur at every visit, and one group tends to leave after the first.
+    later = data[random.random(120) < 0.9 - 0.8 * data.a]
+    data = pd.concat([data.assign(stop=1), later.assign(stop=2)])
+    data["event"] = random.random(len(data)) < 0.95
+    data["terminal"] = ~data.id.duplicated(keep="last") & (data.id % 5 == 0)
+    with pytest.warns(js.DataWarning) as caught:
+        js.huang_wang("Surv(stop, event) ~ a + b + c", data, variance="sandwich", **COLUMNS)
+    assert any("ties='efron'" in str(warning.message) for warning in caught)
+
+
+def test_recurrences_without_an_id_are_remarked_on(bladder):
+    formula = "Surv(start, stop, event) ~ treatment"
+    assert "need id" in str(js.logrank_test(formula, bladder))
+    assert "need id" not in str(js.logrank_test(formula, bladder, id="id"))

@@ -112,6 +112,8 @@ def test_a_design_codes_a_few_new_rows_as_the_fit_did(data, right):
         "I(center)(_column0_ == '\") or print(1) #')",
         "I(_column0_ == '`')",
         "I(_column0_ + 9**9**9)",
+        "I(str(1) * 999999999999)",
+        "I(I('a') * 999999999999)",
         "I([0] * 10**12)",
     ],
 )
