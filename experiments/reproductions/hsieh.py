@@ -13,7 +13,6 @@ STAGES = [
     ([FIRST], ["logrank", "huang-wang"], None),
     ([SECOND], [*PAIRS, "logrank", "huang-wang"], None),
     ([FOURTH], ["selection"], 200),
-    ([FIRST], ["logrank-gehan/perturbation"], 20),
 ]
 
 
@@ -27,9 +26,6 @@ def report():
     ours, paper = (beta.pivot_table(column, KEYS, "statistic") for column in ("value", "published"))
     ratios = pd.DataFrame({"ours": ours.ase / ours.sd, "paper": paper.ase / paper.sd})
     show(ratios.groupby(["table", "method"]).mean().dropna().round(2).reset_index())
-    ase = ours.ase["1"].unstack()
-    ratio = (ase["logrank-gehan/perturbation"] / ase["logrank-gehan"]).mean()
-    print(f"Perturbation over sandwich in Table 1: {ratio:.2f}\n")
     show(ours.cp.groupby(["table", "method"]).agg(["min", "mean", "max"]).round(3).reset_index())
 
     selection = read("hsieh_table4.csv")

@@ -56,7 +56,7 @@ def row_sums(kernel: Callable[[PyTree, PyTree], tuple[PyTree, PyTree]], rows: Py
 def _tile_for(size: int) -> int:
     """Small tiles waste less on the diagonal, but XLA shares only large ones between cores."""
     if size >= 1024:
-        return 512 if size >= 4096 else 256
+        return 256
     return min(size, 128 if size > 192 or size == 128 else 64)
 
 

@@ -1,4 +1,4 @@
-"""The four resampling variances against NumPy, draw by draw."""
+"""The resampling variances against NumPy, draw by draw."""
 
 from functools import cache
 
@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pytest
 from scipy.optimize import root
-from scipy.stats import norm
+from scipy.stats import binom, norm
 
 from jaxsurv import core
 from jaxsurv.core.resample import RESAMPLING, covariance_of
@@ -38,6 +38,8 @@ def random_numbers(variance, draw, clusters):
         return np.array(jax.random.exponential(key, (clusters,)))
     if variance == "perturbation":
         return np.array(jax.random.normal(key, (clusters,)))
+    if variance == "binomial":
+        return binom.ppf(np.array(jax.random.uniform(key, (clusters,))), clusters, 1 / clusters)
     chosen = np.array(jax.random.uniform(key, (clusters,))) * clusters
     return np.bincount(chosen.astype(int), minlength=clusters)
 

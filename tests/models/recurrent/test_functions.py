@@ -42,10 +42,14 @@ def test_the_bladder_trial(bladder, model, beta, eta):
 
 def test_the_sandwich_agrees_with_central_differences_and_with_resampling(bladder, fit):
     assert_allclose(fit.se, [0.32530, 0.09348, 0.11225], rtol=0.25)  # of the same NumPy version
-    # With 21 deaths, a few perturbed equations have no root.
-    with pytest.warns(js.ConvergenceWarning, match=r"^\d of 200 resamples failed"):
+    # With 21 deaths, a few perturbed equations have no root, and a few have one far away.
+    with (
+        pytest.warns(js.ConvergenceWarning, match=r"^\d of 200 resamples failed"),
+        pytest.warns(js.DataWarning, match="roots far from the others"),
+    ):
         drawn = js.recurrent_aft(FORMULA, bladder, variance="perturbation", **COLUMNS)
-    assert_allclose(drawn.se, fit.se, rtol=0.25)
+    middle = drawn.conf_int(0.5, kind="percentile")
+    assert_allclose((middle.upper - middle.lower) / 1.349, fit.se, rtol=0.25)
     for result in fit, drawn:
         assert_allclose(result.joint_cov.loc["recurrences", "recurrences"], result.cov)
         assert_allclose(result.joint_cov.loc["terminal", "terminal"], result.terminal.cov)
