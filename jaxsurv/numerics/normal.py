@@ -7,8 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsurv.numerics.elementary import exp_of_negative, polynomial
-
 _KNEE = 4.5
 _FAR = 8.5  # beyond it the tail is below the rounding error of 1
 
@@ -28,12 +26,21 @@ def _tail_polynomial() -> list[float]:
 _TAIL = _tail_polynomial()
 
 
+def _evaluate(terms: list, t: Array) -> Array:
+    """A polynomial from its constant up, in Estrin's order: no product waits for its neighbour."""
+    while len(terms) > 1:
+        pairs = zip(terms[::2], terms[1::2], strict=False)
+        terms = [low + high * t for low, high in pairs] + terms[len(terms) // 2 * 2 :]
+        t = t * t
+    return terms[0]
+
+
 @jax.custom_jvp
 def cdf_and_pdf(z: Array) -> tuple[Array, Array]:
     """Φ(z) and φ(z), to an absolute error of 1e-14; XLA's ``erfc`` alone takes twice as long."""
-    bell = exp_of_negative(-0.5 * z * z)
+    bell = jnp.exp(-0.5 * z * z)
     t = _KNEE / (_KNEE + jnp.abs(z))
-    tail = polynomial(_TAIL, t) * t * bell
+    tail = _evaluate(_TAIL, t) * t * bell
     return jnp.where(z > 0, 1 - tail, tail), bell * (1 / math.sqrt(2 * math.pi))
 
 

@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsurv.numerics.elementary import rsqrt
 from jaxsurv.numerics.normal import cdf_and_pdf
 
 
@@ -71,20 +70,22 @@ def compare(a: Points, b: Points) -> Comparison:
     difference = b.residual[None, :] - a.residual[:, None]
     # Equal rows leave only rounding error in `squared`.
     cdf, density, inverse = _smooth_step(difference, squared, 32 * eps * norms)
-    return Comparison(cdf, density, _is_tied(difference, inverse))
+    return Comparison(cdf, density, (inverse == 0) & _is_0(difference))
 
 
-def _is_tied(difference: Array, inverse: Array) -> Array:
-    return (inverse == 0) & (jnp.abs(difference) <= 32 * jnp.finfo(difference.dtype).eps)
+def _is_0(difference: Array) -> Array:
+    return jnp.abs(difference) <= 32 * jnp.finfo(difference.dtype).eps
 
 
 @jax.custom_jvp
 def _smooth_step(difference: Array, squared: Array, least: Array) -> tuple[Array, Array, Array]:
     """Φ(z), φ(z)/r and 1/r. An r² up to `least` counts as 0, and gets 0 for its inverse."""
-    inverse = jnp.where(squared > least, rsqrt(squared), 0)
-    step = jnp.where(_is_tied(difference, inverse), 0, jnp.where(difference > 0, 10, -10))
-    cdf, pdf = cdf_and_pdf(jnp.where(inverse == 0, step, difference * inverse))
-    return cdf, pdf * inverse, inverse
+    # XLA computes cheap steps again for each use, but stores a quotient or an exponential. So the
+    # cases are settled before the division, by an r that makes z either 0 or all but infinite.
+    smooth, sharp = squared > least, jnp.finfo(squared.dtype).eps ** 2
+    inverse = 1 / jnp.where(smooth, jnp.sqrt(squared), jnp.where(_is_0(difference), jnp.inf, sharp))
+    cdf, pdf = cdf_and_pdf(difference * inverse)
+    return cdf, pdf * inverse, jnp.where(smooth, inverse, 0)
 
 
 @_smooth_step.defjvp
