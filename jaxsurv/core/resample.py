@@ -66,10 +66,12 @@ def resample(
         return None
     problem, root = lax.stop_gradient((problem, root))
     solves = variance != "score-bootstrap"
-    # On a CPU, more solves at once overflow the cache; one-step draws share their pair sums.
-    most = chunk_size or (10 if solves and jax.default_backend() == "cpu" else 1000)
+    # A batch of solves waits for its slowest, and on a CPU gains nothing back. One-step draws
+    # share their pair sums.
+    singly = solves and jax.default_backend() == "cpu"
+    most = chunk_size or (1 if singly else 1000)
     on_host = solves and getattr(refit, "on_host", False)
-    block = min(most, n_resamples) if progress or on_host else n_resamples
+    block = min(chunk_size or max(most, 10), n_resamples) if progress or on_host else n_resamples
     draw = _draw_on_host if on_host else partial(_draw, most=most)
     blocks = []
     for first in range(0, n_resamples, block):

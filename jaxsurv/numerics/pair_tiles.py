@@ -12,13 +12,18 @@ from jax import Array, lax
 PyTree = Any
 
 
-def row_sums(kernel: Callable[[PyTree, PyTree], tuple[PyTree, PyTree]], rows: PyTree) -> PyTree:
+def row_sums(
+    kernel: Callable[[PyTree, PyTree], tuple[PyTree, PyTree]],
+    rows: PyTree,
+    used: Array | None = None,
+) -> PyTree:
     """For each row, add up what its pairs with all rows give it.
 
     ``kernel(a, b)`` gets two blocks of `rows` and returns what their pairs add to the rows of `a`
     and to the rows of `b`, so each unordered pair is evaluated once. All arrays have the rows on
     their *last* axis, which is what makes the kernel's matrix products fast. The last block is
-    filled up with zeros, which must add nothing.
+    filled up with zeros, which must add nothing. If only the first `used` rows matter, the blocks
+    after them are passed over.
     """
     size = jax.tree.leaves(rows)[0].shape[-1]
     tile = _tile_for(size)
@@ -36,12 +41,17 @@ def row_sums(kernel: Callable[[PyTree, PyTree], tuple[PyTree, PyTree]], rows: Py
     kernel = jax.jit(kernel)  # traced once for its shapes and its use
     nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(kernel, one, one))
 
+    def only_if(wanted: Array, function: Callable) -> Callable:
+        return partial(lax.cond, wanted, function, lambda a, b: nothing)
+
     # Derivatives compute a tile again, where they would store all tiles.
     @partial(jax.checkpoint, prevent_cse=False)
     def add_tile(i: Array, a: PyTree, total: PyTree, column: tuple) -> tuple[PyTree, PyTree]:
         j, b = column
-        # The branch also stops XLA from fusing the slicing into the kernel, at twice the cost.
-        for_a, for_b = lax.cond(i <= j, kernel, lambda a, b: nothing, a, b)
+        # Two branches, as vmap computes both sides of one whose condition differs in a batch.
+        # A branch also stops XLA from fusing the slicing into the kernel, at twice the cost.
+        function = kernel if used is None else only_if(j * tile < used, kernel)
+        for_a, for_b = only_if(i <= j, function)(a, b)
         for_b = jax.tree.map(lambda array: array * (i != j), for_b)  # `for_a` has counted these
         return _add(total, for_a), for_b
 
@@ -57,7 +67,7 @@ def _tile_for(size: int) -> int:
     """Small tiles waste less on the diagonal, but XLA shares only large ones between cores."""
     if size >= 1024:
         return 256
-    return min(size, 128 if size > 192 or size == 128 else 64)
+    return min(size, max(64, -(-size // 64) * 8))  # at most eight to a side
 
 
 def _add(left: PyTree, right: PyTree) -> PyTree:

@@ -36,6 +36,16 @@ def test_row_sums_count_each_ordered_pair_once(size):
     np.testing.assert_allclose(jax.jit(lambda *r: row_sums(kernel, r))(u, v), wanted, rtol=1e-12)
 
 
+def test_row_sums_pass_over_the_blocks_after_the_used_rows():
+    def kernel(a, b):
+        return a * b.sum(), b * a.sum()
+
+    sums = jax.jit(lambda used: row_sums(kernel, jnp.ones(256), used))
+    for used, counted in (1, 64), (64, 64), (65, 128), (256, 256):
+        wanted = counted * (np.arange(256) < counted)
+        np.testing.assert_array_equal(sums(used), wanted)
+
+
 @jax.jit
 def log_ratios(rows, weights):
     """Of a pytree, with a matrix for a value, not symmetric, and undefined at zeros."""

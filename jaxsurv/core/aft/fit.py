@@ -9,7 +9,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from jaxsurv.core.aft.equation import RankEquation, Repeats
 from jaxsurv.core.aft.g_rho import martingale_terms
-from jaxsurv.core.aft.methods import Exact, LeastSquares
+from jaxsurv.core.aft.methods import Exact, GehanByPairs, LeastSquares
 from jaxsurv.core.aft.options import check_options, kind_of, rho_of
 from jaxsurv.core.aft.sigma_points import sort_rows
 from jaxsurv.core.aft.smooth import fit_smooth, for_algorithm
@@ -110,7 +110,8 @@ def fit_aft(
     problem, root, basis, details = fit_smooth(
         sample, matrix, _repeats, kind, equation, solver, dtype
     )
-    refit: Refit = SolveAgain(solver)
+    convex_pairs = equation.rho is None and algorithm == "pairs"
+    refit: Refit = GehanByPairs(solver) if convex_pairs else SolveAgain(solver)
     if method != "smooth":
         exchangeable = working_correlation == "exchangeable"
         refit = Exact(equation.rho) if method == "exact" else LeastSquares(exchangeable)

@@ -101,10 +101,10 @@ def pair_value(beta: Array, data: Smoothed, weight: Array) -> Array:
     return (w * pull[0]) @ data.x
 
 
-def _pair_score(beta: Array, data: Smoothed, weight: Array) -> Score:
+def _pair_score(beta: Array, data: Smoothed, weight: Array, used: Array | None = None) -> Score:
     """All four sums in one pass over the pairs."""
     x, w, rows = data.x, weight / weight.sum(), points(beta, data)
-    pulls, bends = row_sums(_tile, (rows, with_ones(w, x).T))
+    pulls, bends = row_sums(_tile, (rows, with_ones(w, x).T), used)
     pull, pull_x, bend, bend_x = pulls[0], pulls[1:], bends[0], bends[1:]
     slope = (w[:, None] * x).T @ (x * bend[:, None] - bend_x.T)
     slope = (slope + slope.T) / 2
@@ -114,7 +114,11 @@ def _pair_score(beta: Array, data: Smoothed, weight: Array) -> Score:
     return Score(loss, (w * pull) @ x, slope, w[:, None] * (x * pull[:, None] - pull_x.T))
 
 
-pair_score = jax.custom_jvp(_pair_score)
+@jax.custom_jvp
+def pair_score(beta: Array, data: Smoothed, weight: Array) -> Score:
+    """Padding at the end costs nothing here. A derivative in its weights does need its pairs."""
+    used = jnp.where(weight != 0, jnp.arange(1, len(weight) + 1), 0).max()
+    return _pair_score(beta, data, weight, used)
 
 
 @partial(pair_score.defjvp, symbolic_zeros=True)

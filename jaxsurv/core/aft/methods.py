@@ -1,9 +1,9 @@
-"""The methods that go on from the smoothed estimate: the exact fit, and least squares.
+"""The methods that go on from the smoothed estimate, each the `Refit` of its resamples.
 
-Each finds its own root from the smooth one, and is the `Refit` of its resamples.
+The exact fit and least squares also find their own root from the smooth one.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, ClassVar
 
@@ -12,11 +12,30 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsurv.core.aft.equation import RankData
 from jaxsurv.core.aft.least_squares import least_squares_sandwich, solve_least_squares
 from jaxsurv.core.equation import Problem
+from jaxsurv.core.resample import SolveAgain
 from jaxsurv.core.root import Root
 from jaxsurv.core.sample import Sample
 from jaxsurv.numerics.implicit import refuse_derivatives
+
+
+class GehanByPairs(SolveAgain):
+    """Solves again in fewer passes, over fewer pairs. The loss is convex, so any start will do."""
+
+    def __call__(self, problem: Problem, root: Root, weight: Array, target: Array) -> Array:
+        old, new = problem.by_cluster(problem.weight), problem.by_cluster(weight)
+        growth = (new - old) / jnp.where(old > 0, old, 1)
+        first_order = root.coef + growth @ root.sandwich.influence + root.sandwich.bread @ target
+        # A bootstrap leaves out over a third of the rows. At the end they cost nothing.
+        rows, weight = problem.data.merged(weight)
+        order = jnp.argsort(weight == 0)
+        rows = rows._replace(
+            log_time=rows.log_time[order], event=rows.event[order], x=rows.x[order]
+        )
+        packed = replace(problem, data=RankData(rows))
+        return super().__call__(packed, root._replace(coef=first_order), weight[order], target)
 
 
 @dataclass(frozen=True)
