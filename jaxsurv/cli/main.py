@@ -48,6 +48,7 @@ def options(
 
 def main() -> None:
     """Run a command. Bad input gives one message and no traceback."""
+    gc.set_threshold(100_000)  # importing JAX and pandas makes many objects, and little garbage
     warnings.showwarning = _show_warning
     sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     try:

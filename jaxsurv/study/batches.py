@@ -16,8 +16,6 @@ from jaxsurv.study.identity import is_built_in
 from jaxsurv.study.parts import Part, PyTree
 
 MAX_BATCH = 1024
-# A CPU is fastest on a batch that fits in its cache, which is about this much less than memory.
-_CACHE = 64
 _CREATION = threading.Lock()  # or two threads would each compile the first program
 
 
@@ -25,12 +23,14 @@ class Batcher(NamedTuple):
     """The batching of one run, which shares compiled programs among its tasks."""
 
     run: str  # a name that no other run has
-    batch_size: int | None  # the most on one device; by default, its share of a chunk
+    batch_size: int | None  # the most on one device; by default 1 on a CPU, else a share of a chunk
     chunk_size: int = 100
 
     def map(self, function: Callable, part: Part, inputs: Sequence[PyTree], *static: Any) -> list:
         """Compute ``function(part, item, *static)`` for each item of `inputs`."""
-        most = self.batch_size or -(-self.chunk_size // jax.local_device_count())
+        # On a CPU a batch takes longer to compile, and then to run, than its members one by one.
+        share = -(-self.chunk_size // jax.local_device_count())
+        most = self.batch_size or (1 if jax.default_backend() == "cpu" else min(share, MAX_BATCH))
         # What a user's class calls may be edited between two runs, as in a notebook.
         run = None if is_built_in(type(part)) else self.run
         with _CREATION:
@@ -86,13 +86,11 @@ class _Batched:
     def _compile(self, example: PyTree) -> tuple[Callable, int]:
         function = jax.jit(self._function)  # traced once, for its size and for its use
         devices = jax.local_devices()
-        spare = _CACHE if devices[0].platform == "cpu" else 1
 
         def copied(item: PyTree) -> PyTree:  # so that the inputs count among the program's arrays
             return function(jax.tree.map(jnp.copy, item))
 
-        room = chunk_size(copied, example, most=spare * MAX_BATCH) // spare
-        size = max(1, min(room, self._most)) * len(devices)
+        size = chunk_size(copied, example, most=self._most) * len(devices)
         # XLA's CPU products are over twice as slow with a batch axis of length 1 as with none.
         mapped = jax.vmap(function) if size > len(devices) else partial(jax.lax.map, function)
         if len(devices) > 1:

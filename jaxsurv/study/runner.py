@@ -69,8 +69,8 @@ def run(
     scheduler : str or Dask cluster, optional
         Run on this Dask cluster.
     batch_size : int, optional
-        The most replicates that one device computes at once; by default its share of a chunk.
-        Fewer are taken if memory or a CPU's cache asks for it.
+        The most replicates that one device computes at once, if memory allows. By default it is 1
+        on a CPU, whose cores take a chunk each, and otherwise the device's share of a chunk.
     chunk_size : int, optional
         The replicates in one task and one file; by default the estimator's choice.
     progress : bool
