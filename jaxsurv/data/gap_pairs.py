@@ -134,9 +134,7 @@ def _check_pairs(complete: NDArray[np.intp], ids: pd.Index) -> None:
 
 def _remaining(intervals: Intervals, planned: NDArray | None, name: str | None) -> NDArray:
     """The follow-up left after each interval. It ends with the last, or as `planned`."""
-    subject, last = intervals.subject, np.flatnonzero(intervals.last)[intervals.subject]
-    # Summed within subjects: one running total would carry the rounding of all those before.
-    elapsed = pd.Series(intervals.length).groupby(subject).cumsum().to_numpy(np.float64)
+    elapsed, last = intervals.elapsed(), np.flatnonzero(intervals.last)[intervals.subject]
     end: NDArray = elapsed[last]
     if planned is not None:
         intervals.refuse(

@@ -38,7 +38,7 @@ def history_rows(formula: str, data: pd.DataFrame, *, id: str, terminal: str) ->
     data = columns.as_frame(data)
     parsed = parse(formula, data.columns)
     check_terminal_column(data, id, terminal)
-    selection, response, intervals = read_intervals(parsed, data, id, others=[terminal])
+    selection, _, intervals = read_intervals(parsed, data, id, others=[terminal])
     intervals.refuse(
         intervals.delayed,
         "Follow-up starts after 0 or has a hole, so recurrences may have been missed",
@@ -47,10 +47,7 @@ def history_rows(formula: str, data: pd.DataFrame, *, id: str, terminal: str) ->
     )
     died = terminal_flags(selection.of(data[terminal]), intervals)[intervals.last]
     _check_fixed_covariates(parsed, data, selection, intervals)
-    stop: NDArray = response.time[intervals.order]
-    if parsed.kind == "Gap":
-        stop = pd.Series(stop).groupby(intervals.subject).cumsum().to_numpy()
-    stop = merge_ties(stop)
+    stop = merge_ties(intervals.stops())
 
     # One row stands for its subject, so that means and knots are of subjects too.
     last = intervals.order[intervals.last]
@@ -59,10 +56,7 @@ def history_rows(formula: str, data: pd.DataFrame, *, id: str, terminal: str) ->
     unseen = (exit == 0) & ~died
     note = f"Dropped {count(unseen.sum(), 'subject')} censored at time 0."
     chosen = chosen.without(unseen, note, dropped=True)
-    # A selection of all rows takes them in the caller's order, so hand over those chosen.
-    own = data.take(chosen.position)
-    chosen = replace(chosen, position=np.arange(len(own)))
-    rows = build_rows(parsed, own, chosen, exit[~unseen], recurs[~unseen], id)
+    rows = build_rows(parsed, data, chosen, exit[~unseen], recurs[~unseen], id)
     if not died.any():
         raise DataError(
             f"There are no terminal events: {terminal!r} is 0 in every row used, so their model "

@@ -28,6 +28,16 @@ class Intervals:
     first: NDArray[np.bool_]  # of its subject
     last: NDArray[np.bool_]
     delayed: NDArray[np.bool_]  # starts after the previous interval's stop, or after 0 if first
+    _stop: NDArray[np.float64] | None  # None if the response gives lengths
+
+    def elapsed(self) -> NDArray[np.float64]:
+        """The lengths of each interval and its subject's earlier ones, added up."""
+        # Within subjects: one running total would carry the rounding of all those before.
+        return pd.Series(self.length).groupby(self.subject).cumsum().to_numpy(np.float64)
+
+    def stops(self) -> NDArray[np.float64]:
+        """When each interval ends, in time since its subject's origin."""
+        return self.elapsed() if self._stop is None else self._stop
 
     def refuse(self, bad: NDArray[np.bool_], problem: str, remedy: str) -> None:
         """Raise a DataError that names the subjects of any `bad` rows."""
@@ -69,7 +79,8 @@ def order_intervals(
     length = np.where(same_time(start, time), 0.0, time - start)
     delayed = ~adjoins & (start > previous)
 
-    intervals = Intervals(order, subject, ids, length, event, first, last, delayed)
+    stop = None if lengths else time
+    intervals = Intervals(order, subject, ids, length, event, first, last, delayed, stop)
     hint = "" if lengths or response.start is not None else _AS_LENGTHS
     intervals.refuse(length < 0, "An interval stops before it starts", "Correct its times.")
     intervals.refuse(

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -27,8 +28,13 @@ class Selection:
     notes: tuple[str, ...] = ()
 
     def of(self, values: pd.Series) -> pd.Series:
-        """The selected rows of one of the caller's columns."""
-        return values if len(values) == len(self.position) else values.take(self.position)
+        """The selected rows of one of the caller's columns, in the order of `position`."""
+        whole = len(values) == len(self.position) and self._ascending
+        return values if whole else values.take(self.position)
+
+    @cached_property
+    def _ascending(self) -> bool:
+        return bool((self.position[1:] > self.position[:-1]).all())
 
     def without(self, rows: NDArray[np.bool_], note: str, *, dropped: bool) -> Self:
         """Leave out `rows`. They count as `dropped` if a fault of theirs is the reason."""
@@ -152,15 +158,22 @@ def evaluate_response(formula: Formula, data: pd.DataFrame, selection: Selection
         else:
             arrays = variables(formula, data, selection, read)
             check_code([code], arrays, formula.names)
-            scope = {key: pd.Series(array) for key, array in arrays.items()}
-            try:
-                with np.errstate(all="ignore"):
-                    values = pd.Series(eval(code, FUNCTIONS | scope), range(len(index)))
-            except Exception as error:
-                raise evaluation_error(error, formula.names, code) from None
-            values.index = index
+            values = evaluate(code, arrays, formula, index)
         parts[role] = _events(values, name, formula) if role == "event" else _times(values, name)
     return Response(**parts)
+
+
+def evaluate(code: str, arrays: dict[str, Any], formula: Formula, index: pd.Index) -> pd.Series:
+    """The value of a piece of the formula in each row, given its `variables`."""
+    scope = {name: pd.Series(array) for name, array in arrays.items()}
+    try:
+        with np.errstate(all="ignore"):
+            value = eval(code, FUNCTIONS | scope)
+        # formulaic's transforms return a proxy of their values.
+        values = pd.Series(getattr(value, "__wrapped__", value), range(len(index)))
+    except Exception as error:
+        raise evaluation_error(error, formula.names, code) from None
+    return values.set_axis(index)
 
 
 def _times(values: pd.Series, name: str) -> NDArray[np.float64]:

@@ -5,6 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
+from jaxsurv.data.records import Selection
 from jaxsurv.data.rows import survival_rows
 from jaxsurv.data.ties import TOLERANCE, merge_ties
 from jaxsurv.errors import DataError
@@ -173,3 +174,9 @@ def test_levels_typed_in_two_ways_are_refused_unless_declared(frame, twin):
     with pytest.raises(DataError, match=r"differ only in case.*write C\(g\)\."):
         survival_rows("Surv(time, event) ~ g", data)
     assert len(survival_rows("Surv(time, event) ~ C(g)", data).design.names) == 2
+
+
+@pytest.mark.parametrize("position", [[0, 1, 2], [2, 0, 1], [0, 0, 2], [2, 1]])
+def test_a_selection_takes_rows_in_its_own_order(position):
+    selection = Selection(np.array(position), np.ones(len(position)))
+    assert selection.of(pd.Series([0, 1, 2], index=[7, 7, 5])).tolist() == position

@@ -8,16 +8,15 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from jaxsurv.data import columns
-from jaxsurv.data.formula import Formula, evaluation_error, parse
+from jaxsurv.data.formula import Formula, parse
 from jaxsurv.data.gaps import gaps
 from jaxsurv.data.histories import check_terminal_column, terminal_flags
 from jaxsurv.data.intervals import Intervals, read_intervals
 from jaxsurv.data.messages import count, listing, refuse
 from jaxsurv.data.pitfalls import check_code
-from jaxsurv.data.records import Response, Selection, variables
+from jaxsurv.data.records import Response, Selection, evaluate, variables
 from jaxsurv.data.risk_rows import follow_up, number_strata
 from jaxsurv.data.ties import merge_ties
-from jaxsurv.data.transforms import FUNCTIONS
 from jaxsurv.errors import DataError
 
 MOST_GROUPS = 200
@@ -80,9 +79,7 @@ def history_spells(
     """Recurrent events, on the time since each subject's origin."""
     data = columns.as_frame(data)
     parsed, selection, response, intervals = _histories(formula, data, id, weights, terminal)
-    order, stop = intervals.order, response.time[intervals.order]
-    if parsed.kind == "Gap":
-        stop = np.array(pd.Series(stop).groupby(intervals.subject).cumsum(), np.float64)
+    order, stop = intervals.order, intervals.stops()
     start = np.where(intervals.first, 0, np.roll(stop, 1))
     if response.start is not None:
         start = np.where(intervals.delayed, response.start[order], start)
@@ -184,13 +181,7 @@ def _groups(formula: Formula, data: pd.DataFrame, selection: Selection) -> tuple
 
 
 def _factor(code: str, arrays: dict, formula: Formula, index: pd.Index) -> pd.Categorical:
-    scope = {name: pd.Series(array) for name, array in arrays.items()}
-    try:
-        with np.errstate(all="ignore"):
-            value = eval(code, FUNCTIONS | scope)
-        values = pd.Series(getattr(value, "__wrapped__", value), range(len(index)))
-    except Exception as error:
-        raise evaluation_error(error, formula.names, code) from None
+    values = evaluate(code, arrays, formula, index)
     problem = f"The group {formula.names.restore(code)!r} is undefined"
     refuse(values.isna().to_numpy(), index, problem, "Correct the data or the expression.")
     return columns.categorical(values)
