@@ -62,7 +62,7 @@ def _offer(data: pd.DataFrame, name: str) -> str:
 
 def is_missing(values: pd.Series) -> NDArray[np.bool_]:
     """Where a column is NaN, None, NA or blank text."""
-    missing = values.isna().to_numpy()
+    missing = np.asarray(pd.isna(values.array))
     if values.dtype.kind in "OU":
         try:
             distinct = values.unique().tolist()

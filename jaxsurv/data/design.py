@@ -3,6 +3,7 @@
 import math
 import re
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -88,11 +89,8 @@ def build_design(
         sum(math.prod(_width(f.expr, arrays) for f in term.factors) for term in formula.terms) - 1
     )
 
-    x, spec = _evaluate(blank_spec(formula.terms), arrays, index, names)
-    terms = {
-        names.restore(str(part.term)): tuple(map(names.restore, part.columns))
-        for part in (spec.structure or [])[1:]
-    }
+    x, spec, structure = _code(formula, arrays, index)
+    terms = {names.restore(term): tuple(map(names.restore, own)) for term, own in structure.items()}
     for term in (term for term, coded in terms.items() if not coded):
         raise constant_error(term)
     coded = tuple(name for group in terms.values() for name in group)
@@ -104,6 +102,20 @@ def build_design(
     ends = np.union1d(computed.argmin(axis=0), computed.argmax(axis=0))
     extremes = {name: array[ends] for name, array in arrays.items()}, x[ends]
     return x, Design(coded, terms, dtypes, names, spec, extremes)
+
+
+def _code(
+    formula: Formula, arrays: dict[str, Any], index: pd.Index
+) -> tuple[NDArray[np.float64], ModelSpec, dict[str, Sequence[str]]]:
+    """The matrix, what formulaic learned in making it, and the columns of each term."""
+    spec, terms = blank_spec(formula.terms), list(map(str, formula.terms))[1:]
+    # Plain numbers need no coding, which would double the time and the memory that they take.
+    if all(term in arrays and arrays[term].dtype == np.float64 for term in terms):
+        x = np.column_stack([arrays[term] for term in terms])
+        _check_finite(x, terms, index, formula.names)
+        return x, spec, {term: [term] for term in terms}
+    x, spec = _evaluate(spec, arrays, index, formula.names)
+    return x, spec, {str(part.term): part.columns for part in (spec.structure or [])[1:]}
 
 
 def blank_spec(terms: SimpleFormula) -> ModelSpec:
@@ -146,15 +158,19 @@ def _evaluate(
             values = materializer.factor_cache[factor].values.__wrapped__
             values = pd.Series(values, name=names.restore(factor)).set_axis(index)
             _refuse_unseen(values, pd.Index(state["categories"]))
+    _check_finite(x, spec.column_names[1:], index, names)
+    return x, spec
+
+
+def _check_finite(x: NDArray, coded: Sequence[str], index: pd.Index, names: Names) -> None:
     if not np.isfinite(x).all():
-        for name, values in zip(spec.column_names[1:], x.T, strict=True):
+        for name, values in zip(coded, x.T, strict=True):
             refuse(
                 ~np.isfinite(values),
                 index,
                 f"{names.restore(name)!r} is infinite or undefined",
                 "Correct the data or the transform, or leave those rows out.",
             )
-    return x, spec
 
 
 def _as_in_fit(values: pd.Series, dtype: Any) -> Any:

@@ -1,6 +1,7 @@
 """From a formula and a frame to checked rows."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ from jaxsurv.data.design import Design, build_design
 from jaxsurv.data.formula import Formula, parse
 from jaxsurv.data.gaps import gaps
 from jaxsurv.data.intervals import read_intervals
+from jaxsurv.data.leverage import HeavyCluster, heavy_clusters
 from jaxsurv.data.messages import count, listing, refuse
 from jaxsurv.data.records import Selection, evaluate_response, select, variables
 from jaxsurv.data.ties import merge_ties
@@ -32,6 +34,11 @@ class Rows:
     n_dropped: int  # rows left out for a fault: a missing value, or no follow-up
     notes: tuple[str, ...]  # what was left out and why, for the summary
 
+    @cached_property
+    def heavy_clusters(self) -> list[HeavyCluster]:
+        """The clusters on which some contrast of the covariates largely rests."""
+        return heavy_clusters(self.x, self.cluster)
+
 
 def survival_rows(
     formula: str, data: pd.DataFrame, *, cluster: str | None = None, weights: str | None = None
@@ -46,17 +53,18 @@ def survival_rows(
         )
     selection = select(parsed, data, weights=weights, cluster=cluster)
     response = evaluate_response(parsed, data, selection)
-    zero = response.time == 0
-    if zero.any():
+    time, event = response.time, response.event
+    if (zero := time == 0).any():
         refuse(
-            zero & response.event,
+            zero & event,
             data.index[selection.position],
             f"An event has {parsed.names.restore(parsed.response['time'])!r} 0, which has no log",
             "Give it the time at which it happened, such as half a day, or leave the row out.",
         )
-    note = f"Dropped {count(zero.sum(), 'row')} censored at time 0."
-    selection = selection.without(zero, note, dropped=True)
-    return build_rows(parsed, data, selection, response.time[~zero], response.event[~zero], cluster)
+        note = f"Dropped {count(zero.sum(), 'row')} censored at time 0."
+        selection = selection.without(zero, note, dropped=True)
+        time, event = time[~zero], event[~zero]
+    return build_rows(parsed, data, selection, time, event, cluster)
 
 
 def gap_rows(formula: str, data: pd.DataFrame, *, id: str, weights: str | None = None) -> Rows:
@@ -103,6 +111,7 @@ def build_rows(
             f"There are no events: {formula.names.restore(code)!r} is false in every row used."
         )
         raise DataError(" ".join([problem, *held, *notes, "Check the event's coding."]))
+    time = merge_ties(time)  # before x is made, so that their peaks of memory do not add up
     index = data.index[selection.position]
     x, design = build_design(
         formula, variables(formula, data, selection, formula.covariates), index
@@ -111,7 +120,7 @@ def build_rows(
     if cluster is not None:
         number, ids = columns.number_ids(selection.of(data[cluster]))
     return Rows(
-        time=merge_ties(time),
+        time=time,
         event=event,
         x=x,
         weight=selection.weight,

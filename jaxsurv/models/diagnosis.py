@@ -10,7 +10,6 @@ from jaxsurv.data.rows import Rows
 from jaxsurv.errors import DataError, DataWarning
 
 FEW_CLUSTERS = 30
-LARGE_SHARE = 0.19  # a level that only five rows have
 
 
 def check_enough_clusters(rows: Rows) -> None:
@@ -25,7 +24,8 @@ def check_enough_clusters(rows: Rows) -> None:
 
 def why_infinite(rows: Rows) -> str:
     """The message for an estimate that is infinite, as the events do not vary in some term."""
-    x = _standardised(rows.x[rows.event], rows.x.std(axis=0))
+    x = rows.x[rows.event]
+    x = (x - x.mean(axis=0)) / rows.x.std(axis=0)
     variance, axes = np.linalg.eigh((x * rows.weight[rows.event, None]).T @ x)
     flat = axes[:, variance <= max(variance[0], 1e-10 * rows.weight[rows.event].sum())]
     return (
@@ -40,7 +40,7 @@ def small_sample_remarks(rows: Rows) -> Iterator[str]:
     """Say where a sandwich rests on too little."""
     if (number := np.count_nonzero(np.bincount(rows.cluster, rows.event))) < FEW_CLUSTERS:
         yield f"With events in only {number} subjects or clusters, limits tend to be too narrow."
-    elif loadings := [loading == loading.max() for _, loading in _leveraged(rows, LARGE_SHARE)]:
+    elif loadings := [loading == loading.max() for _, _, loading in rows.heavy_clusters]:
         yield (
             f"The effect of {involved(rows, np.any(loadings, axis=0))} rests largely on a few "
             "subjects or clusters, so its limits tend to be too narrow."
@@ -49,29 +49,13 @@ def small_sample_remarks(rows: Rows) -> Iterator[str]:
 
 def lone_clusters(rows: Rows) -> Iterator[Warning]:
     """A cluster of leverage 1 is fitted exactly, so no variance can be estimated from it."""
-    for cluster, loading in _leveraged(rows, 1 - 1e-8):
-        yield DataWarning(
-            f"The effect of {involved(rows, loading)} rests on one subject or cluster, "
-            f"{listing(rows.cluster_ids[[cluster]])}, so its standard error is too small. Merge "
-            "that group with another, or leave it out."
-        )
-
-
-def _leveraged(rows: Rows, least: float) -> Iterator[tuple[int, NDArray]]:
-    """The clusters that hold at least this share of some contrast, and the terms' parts in it."""
-    x = np.column_stack([np.ones(len(rows.x)), _standardised(rows.x, rows.x.std(axis=0))])
-    to_white = np.linalg.inv(np.linalg.cholesky(x.T @ x)).T
-    white = x @ to_white
-    leverage = np.bincount(rows.cluster, np.einsum("ij,ij->i", white, white))
-    for cluster in np.flatnonzero(leverage >= least).tolist():
-        own = white[rows.cluster == cluster]
-        share, axes = np.linalg.eigh(own.T @ own)
-        if share[-1] >= least:
-            yield cluster, np.abs(to_white @ axes[:, -1])[1:]
-
-
-def _standardised(x: NDArray, unit: NDArray) -> NDArray:
-    return (x - x.mean(axis=0)) / unit
+    for cluster, share, loading in rows.heavy_clusters:
+        if share >= 1 - 1e-8:
+            yield DataWarning(
+                f"The effect of {involved(rows, loading)} rests on one subject or cluster, "
+                f"{listing(rows.cluster_ids[[cluster]])}, so its standard error is too small. "
+                "Merge that group with another, or leave it out."
+            )
 
 
 def involved(rows: Rows, loading: NDArray) -> str:

@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from jaxsurv.data.collinearity import check_rank
 from jaxsurv.data.rows import survival_rows
 from jaxsurv.errors import DataError
 
@@ -202,3 +203,14 @@ def test_new_data_may_differ_in_dtype(frame):
 def test_a_summary_is_not_recomputed_from_new_data(frame, right):
     with pytest.raises(DataError, match="computed from the new data"):
         rows_of(right, frame).design.matrix(frame.iloc[:2])
+
+
+def test_the_rank_is_that_of_all_rows_however_many():
+    x = np.random.default_rng(0).normal(size=(20_000, 2))
+    x = np.column_stack([x, x.sum(axis=1)])
+    with pytest.raises(DataError, match="'c' is a linear combination of 'a', 'b'"):
+        check_rank(x, ("a", "b", "c"))
+    for row in 0, 10_000, -1:
+        apart = x.copy()
+        apart[row, 2] += 1
+        check_rank(apart, ("a", "b", "c"))

@@ -86,11 +86,13 @@ def _matrix(smoothing: Any, names: tuple[str, ...]) -> np.ndarray:
 
 def _estimate(rows: Rows, algorithm: str, **options: Any) -> tuple[Estimate, str]:
     """The core's estimate in NumPy, and the path that gave it."""
-    sample, (distinct, repeats) = padded_sample(rows), find_repeats(rows)
+    distinct, repeats = find_repeats(rows)
 
     def fit(path: str, **changes: Any) -> Estimate:
-        arrays, merge = (sample, repeats) if path == "pairs" else (in_canonical_order(sample), None)
-        return call_core(fit_aft, arrays, algorithm=path, _repeats=merge, **options | changes)
+        sample, merge = padded_sample(rows), repeats
+        if path == "sorted":  # only one copy is held while the core runs
+            sample, merge = in_canonical_order(sample), None
+        return call_core(fit_aft, sample, algorithm=path, _repeats=merge, **options | changes)
 
     path, *fallback = paths_to_try(algorithm, kind_of(options["smoothing"]), distinct)
     if fallback:  # settle the path before any resampling
