@@ -19,6 +19,8 @@ DATES = {"datetime64", "datetime", "date", "timedelta64", "timedelta", "period",
 LARGEST_EXACT = 2**53  # float64 holds every integer up to here
 MOST_TEXT_LEVELS = 50
 MOST_DIGIT_LEVELS = 10
+# Also as in accounts, where (1.5) and 1.5- are negative.
+_LIKE_NUMBER = r"[\s<>≤≥$€£+−(-]*[.,]?\d[\d.,'\s]*(e.?\d+|[%)-])?"
 
 
 def as_frame(data: object) -> pd.DataFrame:
@@ -145,7 +147,7 @@ def check_text(values: pd.Series, coded: pd.Categorical) -> None:
     as_category = f"If it is categorical, write C({name})."
     if len(levels) <= MOST_DIGIT_LEVELS and all(level.isdigit() for level in levels):
         return
-    like_number = np.asarray(levels.str.fullmatch(r"[\s<>≤≥$€£+−-]*[.,]?\d[\d.,'\s]*(e.?\d+|%)?"))
+    like_number = np.asarray(levels.str.fullmatch(_LIKE_NUMBER))
     if like_number[coded.codes].mean() > 0.5:
         try:
             numbers(values, str(name))

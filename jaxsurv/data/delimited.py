@@ -39,14 +39,19 @@ def _decode(raw: bytes) -> str:
     encodings = [name for mark, name in _MARKS.items() if raw.startswith(mark)]
     if not encodings and b"\0" in raw[:2]:
         encodings = ["utf-16-be" if raw[0] == 0 else "utf-16-le"]
+    where = ""
     for encoding in encodings or ["utf-8-sig", "cp1252", "latin-1"]:
         try:
             text = raw.decode(encoding).rstrip("\x1a")  # DOS ends a file with this
         except UnicodeDecodeError:
             continue
-        if not re.search(r"[\x00-\x08\x0e-\x1f]", text):
+        if not (code := re.search(r"[\x00-\x08\x0e-\x1f]", text)):
             return text
-    raise DataError("it is not a text file, nor Excel, Parquet, Stata or SAS. Unpack or export it.")
+        line = text.count("\n", 0, code.start()) + 1
+        where = f" (line {line} has the control code {code[0]!r})"
+    raise DataError(
+        f"it is not a text file{where}, nor Excel, Parquet, Stata or SAS. Unpack or export it."
+    )
 
 
 def _fit(text: str, separator: str) -> tuple[bool, bool, int, int]:

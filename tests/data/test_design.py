@@ -214,3 +214,10 @@ def test_the_rank_is_that_of_all_rows_however_many():
         apart = x.copy()
         apart[row, 2] += 1
         check_rank(apart, ("a", "b", "c"))
+
+
+@pytest.mark.parametrize("negative", ["({})", "{}-"])
+def test_negatives_as_in_accounts_do_not_become_levels(frame, negative):
+    data = frame.assign(x=[negative.format(k + 0.5) for k in frame["k"]])
+    with pytest.raises(DataError, match="'x' must hold numbers"):
+        rows_of("x", data)
