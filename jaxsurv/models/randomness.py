@@ -1,16 +1,29 @@
-"""What a model that resamples needs: a key from the user's seed, and a progress bar."""
+"""What a model that resamples needs: its options checked, a key, and a progress bar."""
 
 import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager
 from numbers import Integral
+from typing import Any
 
 import jax
 from jax import Array
 
-from jaxsurv.core.resample import Progress
+from jaxsurv.core.inference import check_count
+from jaxsurv.core.resample import RESAMPLING, Progress
 
 QUIET_SECONDS = 1  # a shorter run shows no bar
+
+
+def resampling_options(
+    variance: str, n_resamples: int, seed: int | None, n_coef: int
+) -> dict[str, Any]:
+    """`n_resamples` and `seed`, checked, if the variance resamples; otherwise nothing."""
+    seed = check_seed(seed)
+    if variance not in RESAMPLING:
+        return {}
+    check_count("n_resamples", n_resamples, least=n_coef + 1)  # or the covariance is singular
+    return {"n_resamples": n_resamples, "seed": seed}
 
 
 def check_seed(seed: int | None) -> int:

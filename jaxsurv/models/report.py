@@ -7,8 +7,10 @@ from numbers import Integral, Real
 from os import PathLike
 from typing import Any, NamedTuple, Self
 
+import numpy as np
 import pandas as pd
 
+from jaxsurv.data.messages import count
 from jaxsurv.output import tables
 
 STYLES = (*tables.STYLES, "csv")
@@ -86,6 +88,16 @@ class Reportable(ABC):
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
+
+
+def heading(title: str, fit: Any) -> list[str]:
+    """The lines above the table of a regression or a descriptive: what was fitted, to what, how."""
+    sizes = {"row": fit.n_rows, "subject": fit.n_subjects, "event": fit.n_events}
+    size = ", ".join(count(number, noun) for noun, number in sizes.items())
+    if fit.n_dropped:
+        size += f"; {count(fit.n_dropped, 'row')} dropped"
+    settings = (f"{name}={'matrix' if np.ndim(v) > 1 else v}" for name, v in fit.options.items())
+    return [title, fit.formula, size, ", ".join(settings)]
 
 
 def format_cell(value: Any, column: Any = None, digits: int = 4) -> str:

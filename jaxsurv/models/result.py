@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from numbers import Real
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -12,8 +11,9 @@ from scipy.special import chdtrc, fdtrc, stdtr, stdtrit
 
 from jaxsurv import plot
 from jaxsurv.core.inference import check_choice
-from jaxsurv.data.messages import count, listing
-from jaxsurv.models.report import Report, Reportable
+from jaxsurv.data.messages import listing
+from jaxsurv.models.grids import check_level
+from jaxsurv.models.report import Report, Reportable, heading
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -89,9 +89,7 @@ class Result(Reportable):
     def conf_int(self, level: float = 0.95, *, kind: str = "wald") -> pd.DataFrame:
         """Confidence limits: "wald", from the standard errors, or "percentile", from the draws."""
         check_choice("kind", kind, ["wald", "percentile"])
-        if not isinstance(level, Real) or not 0 < level < 1:
-            raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}")
-        tail = (1 - level) / 2
+        tail = (1 - check_level(level)) / 2
         if kind == "wald":
             margin = -stdtrit(self.df, tail) * self.se
             return pd.DataFrame({"lower": self.coef - margin, "upper": self.coef + margin})
@@ -131,16 +129,8 @@ class Result(Reportable):
 
     def summary(self) -> Report:
         """The table of coefficients with the counts and notes, as text."""
-        counts = {"row": self.n_rows, "subject": self.n_subjects, "event": self.n_events}
-        size = ", ".join(count(number, noun) for noun, number in counts.items())
-        settings = ", ".join(f"{name}={_brief(value)}" for name, value in self.options.items())
-        heading = [
-            self._title if self.converged else f"{self._title}: NOT CONVERGED",
-            self.formula,
-            size + (f"; {count(self.n_dropped, 'row')} dropped" if self.n_dropped else ""),
-            settings,
-        ]
-        return Report(heading, self._shown(), self.notes)
+        title = self._title if self.converged else f"{self._title}: NOT CONVERGED"
+        return Report(heading(title, self), self._shown(), self.notes)
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """A forest plot of the coefficients."""
@@ -171,7 +161,3 @@ class Result(Reportable):
         if not names:
             raise ValueError("name at least one term")
         return np.flatnonzero(self.coef.index.isin([c for name in names for c in known[name]]))
-
-
-def _brief(value: Any) -> str:
-    return "matrix" if np.ndim(value) else str(value)

@@ -1,3 +1,4 @@
+import dataclasses
 import io
 import pickle
 import sys
@@ -148,3 +149,9 @@ def test_the_check_finds_a_missed_square_and_passes_the_right_form(pairs, fit):
     expected = [weighted[data.dose <= value + 1e-12].sum() for value in paths.index]
     assert_allclose(paths["observed"], expected, atol=1e-9)
     assert paths.shape[1] == 1001
+
+
+def test_the_heading_shows_several_numbers_but_not_a_matrix(fit, pairs):
+    options = {"frailty_variance": (0.1, 0.2), "smoothing": np.eye(2)}
+    shown = dataclasses.replace(fit(pairs), options=options).summary()
+    assert "frailty_variance=(0.1, 0.2), smoothing=matrix" in shown

@@ -9,8 +9,7 @@ import numpy as np
 from jaxsurv.core import Estimate
 from jaxsurv.core.additive.fit import NODES, PRECISION, VARIANCES, fit_additive
 from jaxsurv.core.additive.frailty import FAMILIES
-from jaxsurv.core.inference import check_choice, check_count
-from jaxsurv.core.resample import RESAMPLING
+from jaxsurv.core.inference import check_choice
 from jaxsurv.data.messages import count
 from jaxsurv.data.risk_rows import RiskRows
 from jaxsurv.errors import DataError
@@ -19,7 +18,7 @@ from jaxsurv.models.additive.arrays import censored_at, in_time_order, padded, p
 from jaxsurv.models.additive.result import AdditiveResult
 from jaxsurv.models.diagnosis import check_enough_clusters
 from jaxsurv.models.fitting import call_core, result_fields
-from jaxsurv.models.randomness import check_seed
+from jaxsurv.models.randomness import resampling_options
 
 
 def fit_rows(
@@ -63,11 +62,10 @@ def _checked(options: dict[str, Any], rows: RiskRows) -> dict[str, Any]:
     for name in "frailty_variance", "frailty_shape":
         if options[name] is not None:
             checked[name] = positive(name, options[name])
-    checked["variance"], seed = options["variance"], check_seed(options["seed"])
-    if options["variance"] in RESAMPLING:
-        check_count("n_resamples", options["n_resamples"], least=rows.x.shape[1] + 1)
-        checked |= {"n_resamples": options["n_resamples"], "seed": seed}
-    return checked
+    variance = checked["variance"] = options["variance"]
+    return checked | resampling_options(
+        variance, options["n_resamples"], options["seed"], rows.x.shape[1]
+    )
 
 
 def positive(name: str, value: Any) -> float | tuple[float, ...]:

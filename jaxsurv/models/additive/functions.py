@@ -64,7 +64,8 @@ def additive_hazards(
         The column of sampling weights.
     variance : {"sandwich", "bootstrap", "multiplier", "perturbation", "score-bootstrap"}
     n_resamples, seed : int
-        For a variance that resamples. With ``seed=None`` a seed is drawn, and kept in the result.
+        For a variance that resamples; any other ignores them. With ``seed=None`` a seed is drawn,
+        and kept in the result.
 
     Raises
     ------

@@ -14,14 +14,12 @@ from jaxsurv.core.additive.residuals import Fitted, martingale_residuals
 from jaxsurv.core.inference import check_count
 from jaxsurv.data.columns import as_frame
 from jaxsurv.data.risk_rows import RiskRows
-from jaxsurv.errors import DataWarning
 from jaxsurv.models.additive import curves
 from jaxsurv.models.additive.arrays import padded, panels_for, sample_of
 from jaxsurv.models.additive.checks import check_fit
 from jaxsurv.models.additive.diagnosis import check_not_negative
 from jaxsurv.models.check import MOST_NULL_PATHS, Check
-from jaxsurv.models.fitting import warn
-from jaxsurv.models.grids import time_grid
+from jaxsurv.models.grids import check_level, time_grid, warn_of_unknown
 from jaxsurv.models.randomness import check_seed, key_of
 from jaxsurv.models.result import Result
 from jaxsurv.numerics.padding import ladder, pad
@@ -44,7 +42,7 @@ class AdditiveResult(Result):
         limit; and monotone, its running maximum. By default the times are up to 100 of the event
         times, and each stratum has those within its follow-up. Beyond that all is NaN.
         """
-        self.conf_int(level)  # checks the level
+        level = check_level(level)
         rows, grid = self._rows, self._times(times)
         with jax.enable_x64(True):
             parts = curves.baselines(*self._fitted(), rows, grid)
@@ -65,7 +63,7 @@ class AdditiveResult(Result):
         table = frames[0]
         if rows.stratum_ids is not None:
             table = pd.concat(frames, keys=rows.stratum_ids, names=[rows.stratum_ids.name])
-        _warn_of_unknown(table["se"].to_numpy())
+        warn_of_unknown(table["se"].to_numpy())
         return table
 
     def predict_survival(
@@ -87,7 +85,7 @@ class AdditiveResult(Result):
             for number in np.unique(stratum):
                 members = stratum == number
                 hazard[members] = curves.monotone_hazard(fit, rows, parts[number], new[members])
-        _warn_of_unknown(hazard)
+        warn_of_unknown(hazard)
         return pd.DataFrame(np.exp(-hazard), newdata.index, pd.Index(grid, name="time"))
 
     def residuals(self) -> pd.Series:
@@ -118,8 +116,3 @@ class AdditiveResult(Result):
         influence = pad(self._influence.to_numpy(), ladder(self.n_subjects))
         quadrature = Quadrature(int(self.details["nodes"]), panels_for(sample))
         return Fitted(sample, frailty, coef, influence), quadrature  # type: ignore[arg-type]
-
-
-def _warn_of_unknown(values: NDArray) -> None:
-    if unknown := np.isnan(values).sum():
-        warn(DataWarning(f"{unknown:,} of the values lie beyond the end of follow-up, so are NaN."))

@@ -8,7 +8,7 @@ import pandas as pd
 from jaxsurv.core import Estimate, fit_aft
 from jaxsurv.core.aft.options import check_options, kind_of
 from jaxsurv.core.aft.ties import NEGLIGIBLE
-from jaxsurv.core.inference import check_choice, check_count
+from jaxsurv.core.inference import check_choice
 from jaxsurv.core.resample import RESAMPLING
 from jaxsurv.data.messages import refuse
 from jaxsurv.data.rows import Rows
@@ -17,7 +17,7 @@ from jaxsurv.models.aft.diagnosis import diagnose, remarks
 from jaxsurv.models.aft.result import AFTResult
 from jaxsurv.models.diagnosis import check_enough_clusters
 from jaxsurv.models.fitting import call_core, result_fields
-from jaxsurv.models.randomness import check_seed
+from jaxsurv.models.randomness import resampling_options
 
 TITLES = {
     "aft": "Accelerated failure time model",
@@ -49,14 +49,12 @@ def _checked(options: dict[str, Any], rows: Rows) -> dict[str, Any]:
     variance = check_options(
         method, options["rank_weight"], kind, correlation, options["variance"], "pairs"
     )
-    if variance in RESAMPLING:
-        check_count("n_resamples", options["n_resamples"], least=rows.x.shape[1] + 1)
+    draws = resampling_options(variance, options["n_resamples"], options["seed"], rows.x.shape[1])
     check_enough_clusters(rows)
     if correlation == "exchangeable":
         _check_exchangeable(rows)
     smoothing = _matrix(smoothing, rows.design.names) if kind == "matrix" else kind
-    seed = check_seed(options["seed"])
-    return options | {"variance": variance, "smoothing": smoothing, "seed": seed}
+    return options | {"variance": variance, "smoothing": smoothing} | draws
 
 
 def _check_exchangeable(rows: Rows) -> None:

@@ -59,7 +59,8 @@ def aft(
         "sandwich", "martingale", "bootstrap", "multiplier", "binomial", "perturbation" or
         "score-bootstrap". The default is "sandwich"; for least squares, "multiplier".
     n_resamples, seed : int
-        For a variance that resamples. With ``seed=None`` a seed is drawn, and kept in the result.
+        For a variance that resamples; any other ignores them. With ``seed=None`` a seed is drawn,
+        and kept in the result.
     algorithm : {"auto", "pairs", "sorted"}
         Exact sums in O(N²), or sigma points in O(N log N). "auto" takes pairs for small or heavily
         tied data.

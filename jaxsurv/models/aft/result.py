@@ -1,6 +1,5 @@
 """Using a fitted AFT model: time ratios, predictions, residuals and the check of its form."""
 
-import warnings
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -18,7 +17,8 @@ from jaxsurv.data.rows import Rows
 from jaxsurv.errors import DataWarning
 from jaxsurv.models.aft.arrays import centre_of, padded_sample
 from jaxsurv.models.check import MOST_NULL_PATHS, Check, path_frame
-from jaxsurv.models.grids import check_vector, time_grid
+from jaxsurv.models.fitting import warn
+from jaxsurv.models.grids import check_vector, time_grid, warn_of_unknown
 from jaxsurv.models.randomness import check_seed, key_of
 from jaxsurv.models.result import Result
 from jaxsurv.numerics.padding import pad
@@ -50,9 +50,7 @@ class AFTResult(Result):
         with np.errstate(divide="ignore"), jax.enable_x64(True):
             points = np.log(grid)[None, :] - self._shift(newdata)[:, None]
             survival = np.array(jax.jit(Curve.survival_at)(self._curve, points))
-        if unknown := np.isnan(survival).sum():
-            message = f"{unknown:,} of the predictions lie beyond the end of follow-up, so are NaN."
-            warnings.warn(message, DataWarning, stacklevel=2)
+        warn_of_unknown(survival)
         return pd.DataFrame(survival, newdata.index, pd.Index(grid, name="time"))
 
     def predict_quantile(self, newdata: pd.DataFrame, q: ArrayLike) -> pd.Series | pd.DataFrame:
@@ -123,11 +121,11 @@ class AFTResult(Result):
         with jax.enable_x64(True):
             residual = np.array(jax.jit(Curve.quantile)(self._curve, levels))
         if (beyond := np.isnan(residual)).any():
-            warnings.warn(
-                f"The quantile {listing(levels[beyond])} lies beyond the curve of the residuals, "
-                f"which ends when {1 - self._curve.survival[-1]:.1%} have failed, so it is NaN.",
-                DataWarning,
-                stacklevel=3,
+            warn(
+                DataWarning(
+                    f"The quantile {listing(levels[beyond])} lies beyond the curve of the residuals, "
+                    f"which ends when {1 - self._curve.survival[-1]:.1%} have failed, so it is NaN."
+                )
             )
         time = np.exp(shift[:, None] + residual[None, :])
         return pd.DataFrame(time, newdata.index, pd.Index(levels, name="q"))

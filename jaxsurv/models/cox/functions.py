@@ -9,8 +9,7 @@ from jaxsurv.core import Estimate, Sample
 from jaxsurv.core.cox.equation import TIES, CoxEquation
 from jaxsurv.core.cox.fit import VARIANCES, fit_cox
 from jaxsurv.core.cox.frailty import fit_frailty
-from jaxsurv.core.inference import check_choice, check_count
-from jaxsurv.core.resample import RESAMPLING
+from jaxsurv.core.inference import check_choice
 from jaxsurv.data.risk_rows import RiskRows, risk_rows
 from jaxsurv.errors import DataError
 from jaxsurv.models.cox.arrays import Arrays
@@ -18,7 +17,7 @@ from jaxsurv.models.cox.diagnosis import check_strata, diagnose, remarks
 from jaxsurv.models.cox.result import CoxResult
 from jaxsurv.models.diagnosis import check_enough_clusters
 from jaxsurv.models.fitting import call_core, result_fields
-from jaxsurv.models.randomness import check_seed
+from jaxsurv.models.randomness import resampling_options
 
 
 def cox(
@@ -64,7 +63,8 @@ def cox(
         default is "sandwich" with `cluster`, `weights` or a subject with several events, and
         otherwise "model", the inverse of the information. A frailty needs "model".
     n_resamples, seed : int
-        For a variance that resamples. With ``seed=None`` a seed is drawn, and kept in the result.
+        For a variance that resamples; any other ignores them. With ``seed=None`` a seed is drawn,
+        and kept in the result.
 
     Raises
     ------
@@ -92,9 +92,7 @@ def cox(
     options: dict[str, Any] = {"ties": ties, "variance": variance}
     if robust := variance != "model":
         check_enough_clusters(rows)
-    if variance in RESAMPLING:
-        check_count("n_resamples", n_resamples, least=rows.x.shape[1] + 1)
-        options |= {"n_resamples": n_resamples, "seed": check_seed(seed)}
+    options |= resampling_options(variance, n_resamples, seed, rows.x.shape[1])
 
     arrays = Arrays.of(rows)
     check_strata(rows, arrays)

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import pandas as pd
 from jax import Array
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 from scipy.special import ndtri, xlogy
 
 from jaxsurv.core.cox.check import score_paths
@@ -16,12 +16,11 @@ from jaxsurv.core.equation import Problem
 from jaxsurv.core.inference import check_choice, check_count
 from jaxsurv.data.columns import as_frame
 from jaxsurv.data.risk_rows import RiskRows
-from jaxsurv.errors import DataWarning
 from jaxsurv.models.check import MOST_NULL_PATHS, Check, path_frame
 from jaxsurv.models.cox.arrays import Arrays, centres
 from jaxsurv.models.cox.baseline import Baseline
-from jaxsurv.models.fitting import call_core, warn
-from jaxsurv.models.grids import time_grid
+from jaxsurv.models.fitting import call_core
+from jaxsurv.models.grids import check_level, time_grid, warn_of_unknown
 from jaxsurv.models.randomness import check_seed, key_of
 from jaxsurv.models.result import Result
 from jaxsurv.numerics.padding import pad
@@ -68,7 +67,7 @@ class CoxResult(Result):
         "model". With a frailty there is only the first, for a frailty of 1. After a stratum's
         follow-up all is NaN, with a warning.
         """
-        self.conf_int(level)  # checks the level
+        level = check_level(level)
         rows, steps = self._rows, self._baseline
         stratum, time = steps.stratum, steps.time
         if times is not None:
@@ -80,7 +79,7 @@ class CoxResult(Result):
                 "the hazard is too large or small to hold so far from the data: pass "
                 "centered=True, or use predict_survival"
             )
-        hazard = _warn_if_unknown(steps.read(steps.hazard, stratum, time)) * np.exp(shift)[stratum]
+        hazard = warn_of_unknown(steps.read(steps.hazard, stratum, time)) * np.exp(shift)[stratum]
         table = {"cumulative_hazard": hazard}
         if self.frailties is None:
             influence = None if self.options["variance"] == "model" else self._influence.to_numpy()
@@ -108,7 +107,7 @@ class CoxResult(Result):
         used, own = np.unique(stratum, return_inverse=True)
         hazard = steps.read(steps.hazard, used[:, None], grid)[own]
         if times is not None:
-            _warn_if_unknown(hazard)
+            warn_of_unknown(hazard)
         with np.errstate(divide="ignore", over="ignore"):
             hazard = np.exp(np.log(hazard) + shift[:, None])
         if variance := self.frailty_variance:
@@ -173,12 +172,6 @@ class CoxResult(Result):
     @cached_property
     def _baseline(self) -> Baseline:
         return Baseline(self._rows, *call_core(_steps, self._problem(), self._usable_coef()))
-
-
-def _warn_if_unknown(values: NDArray) -> NDArray:
-    if unknown := np.isnan(values).sum():
-        warn(DataWarning(f"{unknown:,} of the values lie beyond the end of follow-up, so are NaN."))
-    return values
 
 
 @jax.jit

@@ -1,26 +1,16 @@
-"""`kaplan_meier`, `logrank_test`, `mean_function`, `gap_survival` and `plot_events`."""
+"""`kaplan_meier`, `logrank_test`, `mean_function` and `gap_survival`."""
 
-from collections.abc import Callable
 from functools import partial
 from numbers import Real
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc, ndtri
 
-from jaxsurv import plot
 from jaxsurv.core.inference import check_choice
-from jaxsurv.data.messages import count, listing
-from jaxsurv.errors import DataError, DataWarning
-from jaxsurv.models.descriptive.curves import LIMITS, all_fail, mean_curve, survival_curve
-from jaxsurv.models.descriptive.logrank import compare_groups
+from jaxsurv.models.descriptive.curves import LIMITS, mean_curve, survival_curve
+from jaxsurv.models.descriptive.fitting import fit_curves, fit_logrank
 from jaxsurv.models.descriptive.result import Curves, LogrankTest
-from jaxsurv.models.descriptive.spells import Spells, gap_spells, history_spells, time_spells
-from jaxsurv.models.fitting import warn
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from jaxsurv.models.descriptive.spells import gap_spells, history_spells, time_spells
 
 
 def kaplan_meier(
@@ -66,7 +56,7 @@ def kaplan_meier(
     robust = cluster is not None or weights is not None
     curve = partial(survival_curve, robust=robust, limits=limits)
     options = {"variance": "robust" if robust else "greenwood", "limits": limits, "level": level}
-    return _curves("kaplan_meier", "Kaplan-Meier curves", formula, spells, curve, options)
+    return fit_curves("kaplan_meier", "Kaplan-Meier curves", formula, spells, curve, options)
 
 
 def gap_survival(
@@ -105,7 +95,9 @@ def gap_survival(
     spells = gap_spells(formula, data, id=id, weights=weights)
     curve = partial(survival_curve, robust=True, limits=limits)
     options = {"variance": "robust", "limits": limits, "level": level}
-    return _curves("gap_survival", "Survival curves of gap times", formula, spells, curve, options)
+    return fit_curves(
+        "gap_survival", "Survival curves of gap times", formula, spells, curve, options
+    )
 
 
 def mean_function(
@@ -148,7 +140,7 @@ def mean_function(
     spells = history_spells(formula, data, id=id, terminal=terminal, weights=weights)
     title = "Mean number of events" + (", allowing for the terminal event" if terminal else "")
     options = {"variance": "robust", "level": level}
-    return _curves("mean_function", title, formula, spells, mean_curve, options)
+    return fit_curves("mean_function", title, formula, spells, mean_curve, options)
 
 
 def logrank_test(
@@ -191,100 +183,6 @@ def logrank_test(
     if not isinstance(rho, Real) or not 0 <= float(rho) < np.inf:
         raise ValueError(f"rho must be a number from 0, not {rho!r}")
     spells = time_spells(formula, data, cluster=cluster, weights=weights, id=id, strata=strata)
-    rows, groups = spells.rows, spells.groups
-    if len(groups) < 2:
-        raise DataError("A test needs two or more groups. Name a column that varies after the ~.")
-    recurrent = np.bincount(rows["cluster"], rows["event"]).max() > 1
-    robust = bool(recurrent or cluster is not None or weights is not None)
-    if robust and len(spells.cluster_ids) <= len(groups):
-        raise DataError(
-            f"A robust test of {len(groups)} groups needs more than "
-            f"{count(len(spells.cluster_ids), 'independent subject')} or clusters."
-        )
-    found = compare_groups(rows, rho=rho, robust=robust)
-    statistic, df = found.chi_squared()
-    if df == 0 or np.abs(found.variance).max() < 1e-20 * found.observed.sum() ** 2:
-        raise DataError(
-            "The groups cannot be compared: no event falls where two of them are at risk in one "
-            "stratum. Check the event's coding and the strata."
-        )
-    options = {"rho": float(rho), "variance": "robust" if robust else "hypergeometric"}
-    return LogrankTest(
-        model="logrank_test",
-        formula=formula,
-        options=options | ({"strata": strata} if strata else {}),
-        statistic=statistic,
-        df=df,
-        p=float(chdtrc(df, statistic)),
-        _title="Log-rank test" if rho == 0 else "G-rho test",
-        _groups=_counts(spells).assign(observed=found.observed, expected=found.expected),
-        **_sizes(spells),
+    return fit_logrank(
+        formula, spells, rho, strata, robust=cluster is not None or weights is not None
     )
-
-
-def plot_events(
-    formula: str,
-    data: pd.DataFrame,
-    *,
-    id: str,
-    terminal: str | None = None,
-    ax: "Axes | None" = None,
-) -> "Axes":
-    """Draw each subject's follow-up and events, by group and by length of follow-up.
-
-    The arguments are those of `mean_function`.
-    """
-    spells = history_spells(formula, data, id=id, terminal=terminal, weights=None)
-    for note in spells.notes:
-        warn(DataWarning(note))
-    rows = spells.rows.sort_values("group", kind="stable")
-    ids = spells.cluster_ids[rows["cluster"].to_numpy()]
-    groups = None if spells.groups.names == [None] else spells.groups[rows["group"].to_numpy()]
-    return plot.events(rows.set_axis(ids), groups, ax=ax)
-
-
-def _curves(
-    model: str, title: str, formula: str, spells: Spells, curve: Callable, options: dict[str, Any]
-) -> Curves:
-    level = options["level"]
-    if not isinstance(level, Real) or not 0 < float(level) < 1:
-        raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}")
-    z, unused = ndtri((1 + float(level)) / 2), [] if spells.rows["terminal"].any() else ["terminal"]
-    steps = [curve(rows, z=z).drop(columns=unused) for _, rows in spells.rows.groupby("group")]
-    concerns = []
-    if any(early := [bool(all_fail(own)[:-1].any()) for own in steps]):
-        concerns.append(
-            f"In {listing(spells.groups[early])}, everyone at risk fails before others have "
-            "entered, so later data are not used. Start the curves later: leave out the rows "
-            "that stop before then."
-        )
-    if not spells.rows["event"].any():
-        concerns.append("There are no events. Check the event's coding.")
-    for concern in concerns:
-        warn(DataWarning(concern))
-    return Curves(
-        model=model,
-        formula=formula,
-        options=options | {"level": float(level)},
-        _title=title,
-        _groups=_counts(spells),
-        _steps=tuple(steps),
-        **_sizes(spells, *concerns),
-    )
-
-
-def _counts(spells: Spells) -> pd.DataFrame:
-    counts = {"subjects": ("cluster", "nunique"), "events": ("event", "sum")}
-    if spells.rows["terminal"].any():
-        counts["terminal"] = ("terminal", "sum")
-    return spells.rows.groupby("group").agg(**counts).set_axis(spells.groups)
-
-
-def _sizes(spells: Spells, *notes: str) -> dict[str, Any]:
-    return {
-        "n_rows": len(spells.rows),
-        "n_subjects": len(spells.cluster_ids),
-        "n_events": int(spells.rows["event"].sum()),
-        "n_dropped": spells.n_dropped,
-        "notes": (*spells.notes, *notes),
-    }

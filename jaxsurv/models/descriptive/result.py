@@ -12,7 +12,7 @@ from jaxsurv.data.messages import count
 from jaxsurv.data.ties import TOLERANCE
 from jaxsurv.models.descriptive.curves import all_fail
 from jaxsurv.models.grids import check_vector
-from jaxsurv.models.report import Report, Reportable
+from jaxsurv.models.report import Report, Reportable, heading
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -36,12 +36,7 @@ class Description(Reportable):
     _groups: pd.DataFrame  # a row for each group, with its counts
 
     def _report(self, table: pd.DataFrame, *findings: str) -> Report:
-        sizes = (self.n_rows, "row"), (self.n_subjects, "subject"), (self.n_events, "event")
-        size = ", ".join(count(*pair) for pair in sizes)
-        if self.n_dropped:
-            size += f"; {count(self.n_dropped, 'row')} dropped"
-        settings = ", ".join(f"{name}={value}" for name, value in self.options.items())
-        return Report([self._title, self.formula, size, settings], table, (*findings, *self.notes))
+        return Report(heading(self._title, self), table, (*findings, *self.notes))
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
