@@ -10,6 +10,7 @@ from jaxsurv.data.rows import Rows
 from jaxsurv.errors import DataError, DataWarning
 
 FEW_CLUSTERS = 30
+FEW_DRAWS = 50
 
 
 def check_enough_clusters(rows: Rows) -> None:
@@ -61,3 +62,17 @@ def lone_clusters(rows: Rows) -> Iterator[Warning]:
 def involved(rows: Rows, loading: NDArray) -> str:
     """The names of the coefficients that take part in a direction."""
     return listing(np.array(rows.design.names)[loading > 1e-4 * loading.max()], 10)
+
+
+def wild_draws(rows: Rows, draws: NDArray) -> Iterator[Warning]:
+    """Warn where the draws' standard deviation is far above what their quartiles imply."""
+    if len(draws := draws[np.isfinite(draws).all(axis=1)]) < FEW_DRAWS:
+        return
+    low, high = np.quantile(draws, [0.25, 0.75], axis=0)
+    limit = max(1.5, 1 + 7 / np.sqrt(len(draws)))  # the quartiles of few draws are erratic
+    if (wild := draws.std(axis=0) > limit * (high - low) / 1.349).any():
+        yield DataWarning(
+            "A few resamples have roots far from the others, as happens with few events, and they "
+            f"inflate the standard error of {involved(rows, wild)}. Use "
+            "conf_int(kind='percentile'), or the sandwich."
+        )

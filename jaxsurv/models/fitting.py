@@ -16,6 +16,7 @@ from jaxsurv.core.resample import RESAMPLING
 from jaxsurv.data.messages import count
 from jaxsurv.data.rows import Rows
 from jaxsurv.errors import ConvergenceWarning
+from jaxsurv.models.diagnosis import wild_draws
 from jaxsurv.models.randomness import key_of, progress_bar
 
 T = TypeVar("T")
@@ -40,16 +41,20 @@ def result_fields(
 ) -> dict[str, Any]:
     """The fields of a `Result` that follow from an estimate and its rows.
 
-    The `concerns`, and any failed resamples, are kept as notes. Unless `quiet`, they also warn.
+    The `concerns`, and any failed or far-off resamples, warn and are kept as notes. The second
+    part of a joint fit is `quiet` about failed resamples, of which the first has warned.
     """
     concerns = list(concerns)
+    if found.converged:
+        concerns += wild_draws(rows, np.asarray(found.draws))
+    failures: list[Warning] = []
     if found.converged and (failed := int(found.n_failed)):
         message = (
             f"{failed:,} of {count(len(found.draws), 'resample')} failed, as when one leaves a "
             "group without events. The variance is that of the others, and may be too small."
         )
-        concerns.insert(0, ConvergenceWarning(message))
-    for concern in () if quiet else concerns:
+        failures.append(ConvergenceWarning(message))
+    for concern in concerns if quiet else failures + concerns:
         warn(concern)
 
     names = pd.Index(rows.design.names, name="term")
@@ -69,7 +74,7 @@ def result_fields(
         "n_events": int(rows.event.sum()),
         "n_dropped": rows.n_dropped,
         "draws": pd.DataFrame(draws, columns=names),
-        "notes": (*rows.notes, *remarks, *map(str, concerns)),
+        "notes": (*rows.notes, *remarks, *map(str, failures + concerns)),
         "details": {name: np.array(value)[()] for name, value in found.details.items()},
         "_influence": pd.DataFrame(influence, rows.cluster_ids, names),
         "_terms": rows.design.terms,

@@ -8,6 +8,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxsurv as js
+from jaxsurv.data.rows import survival_rows
+from jaxsurv.models.diagnosis import wild_draws
 
 
 @pytest.mark.parametrize("level", ["a", "b"])
@@ -120,3 +122,13 @@ def test_spreading_ties_does_not_depend_on_the_order_of_the_rows():
             for step in (1, -1)
         )
     assert_allclose(one.to_frame(), other.to_frame(), rtol=1e-9)
+
+
+@pytest.mark.parametrize("n_draws", [50, 200])
+def test_far_off_resamples_are_noticed_and_normal_ones_are_not(pairs, n_draws):
+    rows = survival_rows("Surv(time, event) ~ group + dose", pairs)
+    many = np.random.default_rng(0).normal(size=(500, n_draws, 2))
+    assert not [concern for draws in many for concern in wild_draws(rows, draws)]
+    many[0, :2] = [[0, 40], [np.nan, np.nan]]
+    (concern,) = wild_draws(rows, np.vstack(many[:2]))
+    assert "standard error of 'dose'." in str(concern)
