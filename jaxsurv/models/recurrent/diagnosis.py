@@ -27,11 +27,6 @@ def diagnose(rows: HistoryRows, found: Estimate, kernel: str | None) -> Iterator
             "Every terminal event falls on the day of a recurrence. If the formula's event is 1 "
             "for a death too, make it 0 there: it must mark recurrences alone."
         )
-    if kernel and _has_wild_draws(np.asarray(found.draws)):
-        yield DataWarning(
-            "A few resamples have roots far from the others, as happens with few deaths, and they "
-            "inflate the standard errors. Use conf_int(kind='percentile'), or the sandwich."
-        )
     if (share := found.details.get("artificial_censoring", 0)) > HEAVY_CENSORING:
         yield DataWarning(
             f"{share:.0%} of the recurrences are censored artificially, so the estimate rests on "
@@ -71,15 +66,6 @@ def _why_not_converged(rows: HistoryRows, found: Estimate, kernel: str | None) -
         f"{count(len(rows.recurrence_time), 'recurrence')} and "
         f"{count(rows.terminal.sum(), 'terminal event')}, each for {terms}. Try fewer terms{other}."
     )
-
-
-def _has_wild_draws(draws: np.ndarray) -> bool:
-    """Whether a standard deviation is far above what the quartiles of normal draws imply."""
-    draws = draws[np.isfinite(draws).all(axis=1)]
-    if len(draws) < 50:
-        return False
-    low, high = np.quantile(draws, [0.25, 0.75], axis=0)
-    return bool((draws.std(axis=0) > 1.5 * (high - low) / 1.349).any())
 
 
 def _varies(rows: Rows) -> bool:

@@ -6,14 +6,13 @@ from typing import Any
 import numpy as np
 
 from jaxsurv.core import Estimate
-from jaxsurv.core.inference import check_choice, check_count
+from jaxsurv.core.inference import check_choice
 from jaxsurv.core.recurrent.fit import check_options, fit_recurrent_aft
 from jaxsurv.core.recurrent.huang_wang import VARIANCES, fit_huang_wang
-from jaxsurv.core.resample import RESAMPLING
 from jaxsurv.data.histories import HistoryRows
 from jaxsurv.models.diagnosis import check_enough_clusters, small_sample_remarks
 from jaxsurv.models.fitting import call_core, result_fields
-from jaxsurv.models.randomness import check_seed
+from jaxsurv.models.randomness import resampling_options
 from jaxsurv.models.recurrent.arrays import check_comparable, padded_histories
 from jaxsurv.models.recurrent.diagnosis import coarse_times, diagnose
 from jaxsurv.models.recurrent.result import JointResult, RecurrentResult
@@ -67,10 +66,7 @@ def _resampling(
     rows: HistoryRows, variance: str, n_resamples: int, seed: int | None
 ) -> dict[str, Any]:
     check_enough_clusters(rows)
-    if variance not in RESAMPLING:
-        return {}
-    check_count("n_resamples", n_resamples, least=2 * rows.x.shape[1] + 1)
-    return {"n_resamples": n_resamples, "seed": check_seed(seed)}
+    return resampling_options(variance, n_resamples, seed, 2 * rows.x.shape[1])
 
 
 def _fields(

@@ -54,7 +54,7 @@ def recurrent_aft(
     variance : {"sandwich", "perturbation", "bootstrap", "multiplier"}
         Each allows for the estimation of the terminal model.
     n_resamples, seed : int
-        For a variance that resamples.
+        For a variance that resamples; any other ignores them.
 
     Examples
     --------
@@ -111,7 +111,7 @@ def huang_wang(
     variance : {"bootstrap", "multiplier", "sandwich"}
         Resample subjects; give them exponential weights; or use their influences.
     n_resamples, seed : int
-        For a variance that resamples.
+        For a variance that resamples; any other ignores them.
 
     References
     ----------

@@ -5,14 +5,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsurv.core.inference import check_choice, check_count
-from jaxsurv.core.resample import RESAMPLING
+from jaxsurv.core.inference import check_choice
 from jaxsurv.core.trend.fit import check_options, fit_gap_trend
 from jaxsurv.core.trend.pairs import GapPairs
 from jaxsurv.data.gap_pairs import PairedGaps, pair_gaps
 from jaxsurv.models.diagnosis import check_enough_clusters
 from jaxsurv.models.fitting import call_core, result_fields
-from jaxsurv.models.randomness import check_seed
+from jaxsurv.models.randomness import resampling_options
 from jaxsurv.models.trend.diagnosis import diagnose, remarks
 from jaxsurv.models.trend.result import TrendResult
 from jaxsurv.numerics.padding import ladder, pad
@@ -66,7 +65,8 @@ def gap_trend(
         The sandwich, corrected for small samples; or fits under random weights on the subjects:
         multinomial, exponential, or the independent Binomial(n, 1/n) of Liu et al.
     n_resamples, seed : int
-        For a variance that resamples. With ``seed=None`` a seed is drawn, and kept in the result.
+        For a variance that resamples; any other ignores them. With ``seed=None`` a seed is drawn,
+        and kept in the result.
 
     Raises
     ------
@@ -104,9 +104,7 @@ def gap_trend(
         "method": method,
         "variance": variance,
     }
-    if variance in RESAMPLING:
-        check_count("n_resamples", n_resamples, least=rows.x.shape[1] + 1)
-        options |= {"n_resamples": n_resamples, "seed": check_seed(seed)}
+    options |= resampling_options(variance, n_resamples, seed, rows.x.shape[1])
 
     slots = ladder(len(rows.cluster_ids))
     found = call_core(fit_gap_trend, _padded(paired), n_clusters=slots, **options)
