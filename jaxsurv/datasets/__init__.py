@@ -1,5 +1,5 @@
 """Small public data sets: ``cgd``, ``bladder``, ``retinopathy`` and ``kidney``."""
 
-from jaxsurv.datasets.catalogue import NAMES, describe, load
+from jaxsurv.datasets.catalogue import describe, load
 
-__all__ = ["NAMES", "describe", "load"]
+__all__ = ["describe", "load"]

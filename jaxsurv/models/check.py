@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from jaxsurv import plot
 from jaxsurv.core.inference import check_choice
 from jaxsurv.data.messages import count
 from jaxsurv.models.report import Report, Reportable
+from jaxsurv.plot.paths import draw_check
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -46,9 +46,11 @@ class Check(Reportable):
         check_choice("term", term, list(self._paths))
         return self._paths[term].copy()
 
-    def plot(self, term: str | None = None, ax: "Axes | None" = None) -> "Axes":
-        """An observed path over some null paths; by default, that with the smallest p-value."""
-        return plot.check(self, term, ax=ax)
+    def plot(
+        self, term: str | None = None, ax: "Axes | None" = None, *, null_paths: int = 50
+    ) -> "Axes":
+        """A test's observed path over its first `null_paths`; by default, the worst test's."""
+        return draw_check(self, term, ax, null_paths)
 
     def summary(self) -> Report:
         """The tests, as text."""

@@ -43,14 +43,13 @@ class Report(str):
         report._sections = (_Section(shown, table if values is None else values),)
         return report
 
-    def then(self, other: "Report") -> "Report":
+    def _then(self, other: "Report") -> "Report":
         """This report with another below it."""
         joined = str.__new__(Report, f"{self}\n\n{other}")
         joined._sections = self._sections + other._sections
         return joined
 
-    def table(self, style: str = "text") -> str:
-        """The report as "text", "markdown", "latex", "html" or "csv"."""
+    def _styled(self, style: str) -> str:
         if style not in STYLES:
             raise ValueError(f"style must be one of {', '.join(map(repr, STYLES))}, not {style!r}")
         if style == "csv":
@@ -64,7 +63,7 @@ class Report(str):
         return str, (str(self),)
 
     def _repr_html_(self) -> str:
-        return self.table("html")
+        return self._styled("html")
 
 
 class Reportable(ABC):
@@ -75,7 +74,7 @@ class Reportable(ABC):
 
     def table(self, style: str = "text") -> str:
         """The summary as "text", "markdown", "latex", "html" or "csv"."""
-        return self.summary().table(style)
+        return self.summary()._styled(style)
 
     def save(self, path: str | PathLike) -> None:
         """Write this as JSON, for `jaxsurv.load`. The file holds data on single subjects."""

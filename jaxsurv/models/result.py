@@ -51,7 +51,7 @@ class Result(Reportable):
     notes : tuple of str
         What was left out, and every warning that the fit gave.
     details : dict
-        What the model has to add.
+        What the model has to add. Only the keys that its documentation names are public.
     df : float
         The degrees of freedom of t limits and tests; infinite where they are normal.
     """

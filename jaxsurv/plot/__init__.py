@@ -1,7 +1,9 @@
-"""Figures of results and studies. Each function takes an `Axes`, or makes one, and returns it."""
+"""Figures beyond a result's own ``plot()``. Each takes an `Axes`, or makes one, and returns it.
 
-from jaxsurv.plot.estimates import forest, logrank, study
-from jaxsurv.plot.histories import events
-from jaxsurv.plot.paths import baseline, check, curves, predicted
+The names below are public; the modules are not.
+"""
 
-__all__ = ["baseline", "check", "curves", "events", "forest", "logrank", "predicted", "study"]
+from jaxsurv.plot.estimates import forest, study
+from jaxsurv.plot.paths import baseline, predicted
+
+__all__ = ["baseline", "forest", "predicted", "study"]

@@ -76,7 +76,7 @@ def forest(
     return ax
 
 
-def logrank(test: Test, ax: "Axes | None" = None) -> "Axes":
+def draw_logrank(test: Test, ax: "Axes | None") -> "Axes":
     """Each group's observed events, beside those expected if all hazards were equal."""
     table = test.to_frame()
     ax, y = canvas.axes(ax, 1.4 + 0.5 * len(table)), np.arange(len(table))

@@ -13,16 +13,14 @@ if TYPE_CHECKING:
 MOST_NAMED = 40  # subjects whose ids fit along the axis
 
 
-def events(
-    intervals: pd.DataFrame, groups: pd.Index | None = None, ax: "Axes | None" = None
-) -> "Axes":
+def draw_events(intervals: pd.DataFrame, groups: pd.Index | None, ax: "Axes | None") -> "Axes":
     """A line for each subject, the longest of each group first. `jaxsurv.plot_events` calls it.
 
     Parameters
     ----------
     intervals : DataFrame
         Indexed by subject, with the columns start, stop, event and terminal.
-    groups : Index, optional
+    groups : Index or None
         The group of each interval. They are drawn in the order in which they first come.
     """
     subject, ids = pd.factorize(intervals.index)

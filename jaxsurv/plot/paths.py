@@ -31,26 +31,10 @@ class Check(Protocol):
     def paths(self, term: str) -> pd.DataFrame: ...
 
 
-def curves(
-    curves: Curves,
-    ax: "Axes | None" = None,
-    *,
-    bands: bool = True,
-    at_risk: bool = True,
-    times: ArrayLike | None = None,
+def draw_curves(
+    curves: Curves, ax: "Axes | None", *, bands: bool, at_risk: bool, times: ArrayLike | None
 ) -> "Axes":
-    """Survival curves or mean functions, with ticks where rows are censored.
-
-    Parameters
-    ----------
-    curves : Curves
-    bands : bool
-        Shade the pointwise limits.
-    at_risk : bool
-        Print the numbers at risk under the axis, for up to 20 groups.
-    times : array, optional
-        Where the axis has its ticks and those numbers. It ends at the last of them.
-    """
+    """The figure of `Curves.plot`."""
     table = curves.to_frame()
     groups = list(canvas.by_group(table))
     at_risk = at_risk and len(groups) <= MOST_LINES
@@ -114,10 +98,8 @@ def baseline(
     return ax
 
 
-def check(
-    check: Check, term: str | None = None, ax: "Axes | None" = None, *, null_paths: int = 50
-) -> "Axes":
-    """One test's observed path over its first `null_paths`; by default, the smallest p-value's."""
+def draw_check(check: Check, term: str | None, ax: "Axes | None", null_paths: int) -> "Axes":
+    """The figure of `Check.plot`."""
     if term is None:
         if check.p.isna().all():
             raise ValueError("no test of this check has a p-value: name the term to draw")

@@ -3,6 +3,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from jaxsurv import datasets
+from jaxsurv.datasets.catalogue import NAMES
 from jaxsurv.errors import DataError
 
 
@@ -27,7 +28,7 @@ def test_levels_are_in_the_order_of_r():
     assert list(datasets.load("kidney")["disease"].cat.categories) == ["Other", "GN", "AN", "PKD"]
 
 
-@pytest.mark.parametrize("name", datasets.NAMES)
+@pytest.mark.parametrize("name", NAMES)
 def test_data_sets_equal_the_reference(shared, name):
     expected = pd.read_csv(shared / f"reference/data/{name}.csv")
     data = datasets.load(name)

@@ -19,6 +19,7 @@ from jaxsurv.models.diagnosis import check_enough_clusters
 from jaxsurv.models.fitting import call_core, result_fields
 from jaxsurv.models.randomness import resampling_options
 
+DETAILS = ("smoothing", "loss", "gap", "correlation")
 TITLES = {
     "aft": "Accelerated failure time model",
     "gap_aft": "Accelerated failure time model for gap times",
@@ -30,6 +31,7 @@ def fit_rows(model: str, formula: str, rows: Rows, **options: Any) -> AFTResult:
     options = _checked(options, rows)
     found, options["algorithm"] = _estimate(rows, **options)
     fields = result_fields(found, rows, diagnose(rows, found, options), remarks(rows, found))
+    fields["details"] = {name: v for name, v in fields["details"].items() if name in DETAILS}
     return AFTResult(
         model=model,
         formula=formula,

@@ -30,6 +30,9 @@ class AFTResult(Result):
 
     Predictions take the distribution of ε from the weighted Kaplan-Meier curve of the residuals.
     For `gap_aft` they are of one gap.
+
+    Its `details` hold the final ``smoothing`` matrix; an exact fit's ``loss`` and duality ``gap``;
+    and the working ``correlation`` of least squares.
     """
 
     _rows: Rows

@@ -33,6 +33,9 @@ _LARGEST_EXPONENT = 600
 class CoxResult(Result):
     r"""A fit of :math:`\lambda(t) = \lambda_0(t) e^{x^\top\beta}`: positive means a higher hazard.
 
+    Its `details` hold the ``log_likelihood`` and, if there is a frailty, the
+    ``log_likelihood_without_frailty``.
+
     Attributes
     ----------
     frailties : Series or None

@@ -4,10 +4,10 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from jaxsurv import plot
 from jaxsurv.errors import DataWarning
 from jaxsurv.models.descriptive.spells import history_spells
 from jaxsurv.models.fitting import warn
+from jaxsurv.plot.histories import draw_events
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -31,4 +31,4 @@ def plot_events(
     rows = spells.rows.sort_values("group", kind="stable")
     ids = spells.cluster_ids[rows["cluster"].to_numpy()]
     groups = None if spells.groups.names == [None] else spells.groups[rows["group"].to_numpy()]
-    return plot.events(rows.set_axis(ids), groups, ax=ax)
+    return draw_events(rows.set_axis(ids), groups, ax)

@@ -7,12 +7,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxsurv import plot
 from jaxsurv.data.messages import count
 from jaxsurv.data.ties import TOLERANCE
 from jaxsurv.models.descriptive.curves import all_fail
 from jaxsurv.models.grids import check_vector
 from jaxsurv.models.report import Report, Reportable, heading
+from jaxsurv.plot.estimates import draw_logrank
+from jaxsurv.plot.paths import draw_curves
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -87,9 +88,26 @@ class Curves(Description):
         table = table.rename(columns={"lower": f"lower {level}", "upper": f"upper {level}"})
         return self._report(pd.concat([self._groups, table], axis=1))
 
-    def plot(self, ax: "Axes | None" = None, **options: Any) -> "Axes":
-        """The curves with bands and numbers at risk. The `options` are `plot.curves`'s."""
-        return plot.curves(self, ax=ax, **options)
+    def plot(
+        self,
+        ax: "Axes | None" = None,
+        *,
+        bands: bool = True,
+        at_risk: bool = True,
+        times: ArrayLike | None = None,
+    ) -> "Axes":
+        """The curves, with ticks where rows are censored.
+
+        Parameters
+        ----------
+        bands : bool
+            Shade the pointwise limits.
+        at_risk : bool
+            Print the numbers at risk under the axis, for up to 20 groups.
+        times : array, optional
+            Where the axis has its ticks and those numbers. It ends at the last of them.
+        """
+        return draw_curves(self, ax, bands=bands, at_risk=at_risk, times=times)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -111,7 +129,7 @@ class LogrankTest(Description):
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Each group's observed events beside those expected."""
-        return plot.logrank(self, ax=ax)
+        return draw_logrank(self, ax)
 
 
 def _at(steps: pd.DataFrame, grid: np.ndarray) -> pd.DataFrame:
