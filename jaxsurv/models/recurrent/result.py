@@ -50,7 +50,7 @@ class JointResult(Result):
         terminal = self.terminal
         heading = [terminal._title, count(terminal.n_events, "event")]
         notes = [note for note in terminal.notes if note not in self.notes]
-        return super().summary().then(Report(heading, terminal._shown(), notes))
+        return super().summary()._then(Report(heading, terminal._shown(), notes))
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

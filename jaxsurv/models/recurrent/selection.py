@@ -42,7 +42,7 @@ class ModelSelection(Reportable):
     def summary(self) -> Report:
         """The checks, and then the chosen fit."""
         table = self._checks.assign(chosen=self._checks["chosen"].map({True: "yes", False: ""}))
-        return Report(["Selection by the largest p-value"], table, []).then(self.fit.summary())
+        return Report(["Selection by the largest p-value"], table, [])._then(self.fit.summary())
 
 
 def select_recurrent_model(

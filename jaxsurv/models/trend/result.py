@@ -74,4 +74,4 @@ class TrendResult(Result):
             f"in {count(test.n_subjects_used, 'subject')}"
         )
         table = pd.DataFrame({"z": test.z, "p": test.p}, self.coef.index)
-        return report.then(Report([heading], table, ()))
+        return report._then(Report([heading], table, ()))
