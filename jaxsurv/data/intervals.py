@@ -33,7 +33,7 @@ class Intervals:
     def elapsed(self) -> NDArray[np.float64]:
         """The lengths of each interval and its subject's earlier ones, added up."""
         # Within subjects: one running total would carry the rounding of all those before.
-        return pd.Series(self.length).groupby(self.subject).cumsum().to_numpy(np.float64)
+        return np.asarray(pd.Series(self.length).groupby(self.subject).cumsum(), np.float64)
 
     def stops(self) -> NDArray[np.float64]:
         """When each interval ends, in time since its subject's origin."""

@@ -124,11 +124,10 @@ class AFTResult(Result):
         with jax.enable_x64(True):
             residual = np.array(jax.jit(Curve.quantile)(self._curve, levels))
         if (beyond := np.isnan(residual)).any():
-            warn(
-                DataWarning(
-                    f"The quantile {listing(levels[beyond])} lies beyond the curve of the residuals, "
-                    f"which ends when {1 - self._curve.survival[-1]:.1%} have failed, so it is NaN."
-                )
+            message = (
+                f"The quantile {listing(levels[beyond])} lies beyond the curve of the residuals, "
+                f"which ends when {1 - self._curve.survival[-1]:.1%} have failed, so it is NaN."
             )
+            warn(DataWarning(message))
         time = np.exp(shift[:, None] + residual[None, :])
         return pd.DataFrame(time, newdata.index, pd.Index(levels, name="q"))
