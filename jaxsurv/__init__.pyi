@@ -34,7 +34,7 @@ from .models.recurrent.selection import ModelSelection as ModelSelection
 from .models.recurrent.selection import select_recurrent_model as select_recurrent_model
 from .models.result import Result as Result
 from .models.result import WaldTest as WaldTest
-from .models.storage import load as load
+from .models.storage.files import load as load
 from .models.trend.functions import gap_trend as gap_trend
 from .models.trend.result import TrendResult as TrendResult
 from .models.trend.result import TrendTest as TrendTest

@@ -78,7 +78,7 @@ class Reportable(ABC):
 
     def save(self, path: str | PathLike) -> None:
         """Write this as JSON, for `jaxsurv.load`. The file holds data on single subjects."""
-        from jaxsurv.models.storage import save  # which knows every kind of result
+        from jaxsurv.models.storage.files import save  # which knows every kind of result
 
         save(self, path)
 

@@ -1,37 +1,32 @@
-"""The only classes of ours that a file can name.
+"""The only classes of ours that a file can name: the public results, and what they hold."""
 
-A tag is part of the format and never changes; the class behind it may move or be renamed.
-"""
+from functools import cache
 
-from pkgutil import resolve_name
+import jaxsurv
+from jaxsurv.data.design import Design
+from jaxsurv.data.histories import HistoryRows
+from jaxsurv.data.names import Names
+from jaxsurv.data.risk_rows import RiskRows
+from jaxsurv.data.rows import Rows
+from jaxsurv.models.report import Reportable
 
-CLASSES = {
-    "AFTResult": "jaxsurv.models.aft.result:AFTResult",
-    "AdditiveResult": "jaxsurv.models.additive.result:AdditiveResult",
-    "Check": "jaxsurv.models.check:Check",
-    "Comparison": "jaxsurv.models.comparison:Comparison",
-    "CoxResult": "jaxsurv.models.cox.result:CoxResult",
-    "Curves": "jaxsurv.models.descriptive.result:Curves",
-    "Design": "jaxsurv.data.design:Design",
-    "HistoryRows": "jaxsurv.data.histories:HistoryRows",
-    "JointResult": "jaxsurv.models.recurrent.result:JointResult",
-    "LogrankTest": "jaxsurv.models.descriptive.result:LogrankTest",
-    "ModelSelection": "jaxsurv.models.recurrent.selection:ModelSelection",
-    "Names": "jaxsurv.data.names:Names",
-    "RecurrentResult": "jaxsurv.models.recurrent.result:RecurrentResult",
-    "Result": "jaxsurv.models.result:Result",
-    "RiskRows": "jaxsurv.data.risk_rows:RiskRows",
-    "Rows": "jaxsurv.data.rows:Rows",
-    "TrendResult": "jaxsurv.models.trend.result:TrendResult",
+# A tag is part of the format and never changes, even if its class is renamed.
+_PARTS = {
+    "Design": Design,
+    "HistoryRows": HistoryRows,
+    "Names": Names,
+    "RiskRows": RiskRows,
+    "Rows": Rows,
 }
-_TAGS = {place: tag for tag, place in CLASSES.items()}
+
+
+@cache
+def classes() -> dict[str, type]:
+    """By tag, which for a result is its public name. No file has a say in what is imported."""
+    public = {name: getattr(jaxsurv, name) for name in dir(jaxsurv) if name[0].isupper()}
+    return _PARTS | {name: kind for name, kind in public.items() if issubclass(kind, Reportable)}
 
 
 def tag_of(kind: type) -> str | None:
-    """The tag of a listed class."""
-    return _TAGS.get(f"{kind.__module__}:{kind.__qualname__}")
-
-
-def class_of(tag: str) -> type:
-    """The class of a listed tag, imported only now."""
-    return resolve_name(CLASSES[tag])
+    """The tag of one of the `classes`."""
+    return next((tag for tag, known in classes().items() if known is kind), None)

@@ -11,7 +11,7 @@ from typing import Any
 from formulaic import ModelSpec
 
 from jaxsurv.errors import DataError
-from jaxsurv.models.storage.classes import CLASSES, class_of, tag_of
+from jaxsurv.models.storage.classes import classes, tag_of
 from jaxsurv.models.storage.values import KINDS, Plain
 
 TAG = "$"
@@ -31,8 +31,8 @@ def encode(value: Any) -> Any:
     if tag := tag_of(kind):
         names = getattr(kind, "_fields", None) or [f.name for f in dataclasses.fields(value)]
         return {TAG: tag} | encode({name: getattr(value, name) for name in names})
-    for tag, (classes, parts, _) in KINDS.items():
-        if isinstance(value, classes) and not hasattr(kind, "_fields"):
+    for tag, (types, parts, _) in KINDS.items():
+        if isinstance(value, types) and not hasattr(kind, "_fields"):
             return {TAG: tag} | encode(parts(value))
     raise DataError(f"it holds a {kind.__name__}, which the format lacks. Make such labels text.")
 
@@ -44,9 +44,9 @@ def decode(parts: dict[str, Any]) -> Any:
     tag = parts.pop(TAG)
     if tag in KINDS:
         return KINDS[tag].build(**parts)
-    if tag not in CLASSES:
+    if tag not in classes():
         raise DataError(f"it holds a {tag!r:.60}, which this release lacks. Upgrade jaxsurv.")
     # formulaic would take text for a formula, and so run code that was never checked.
     if tag == "Design" and not isinstance(parts["_spec"], ModelSpec):
         raise DataError("its formula is not in the form that jaxsurv saves.")
-    return class_of(tag)(**parts)
+    return classes()[tag](**parts)
