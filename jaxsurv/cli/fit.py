@@ -103,4 +103,4 @@ def _parameter(name: str, flag: Flag) -> inspect.Parameter:
 
 
 for _name, _model in MODELS.items():
-    app.command(_name.replace("_", "-"), help=_model.help)(_command(_name))
+    app.command(_name.replace("_", "-"), help=_model.help, short_help=_model.help)(_command(_name))

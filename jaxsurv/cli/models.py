@@ -1,19 +1,30 @@
-"""What each model takes on the command line.
+"""The models of the command line: the public functions of a formula and data, with their options.
 
-It is written out because --help may not import the models, and so JAX. A test holds it to their
-signatures. A flag that is not given is not passed on, so the defaults stand in the models alone.
+They are read from the source, because --help may not import the models, and so JAX. A flag's help
+is the first sentence of its entry in the docstring. If that begins "The column", it names one.
 """
 
+import ast
+import re
+from collections import ChainMap
+from importlib.resources import files
 from typing import Any, NamedTuple
+
+COLUMN = "COLUMN"
+# These return no one result, with its table and its plot.
+_NOT_MODELS = {"frailty_sensitivity", "plot_events", "select_recurrent_model"}
+_NUMBERS = {"Sequence[float]": list[float], "float": float, "int": int}
+# In NumPy's style: names, their type, and any indented text.
+_ENTRY = re.compile(r"^(\w+(?:, \w+)*) : (.*)((?:\n    .*)*)", re.MULTILINE)
 
 
 class Flag(NamedTuple):
-    """An option of a model."""
+    """An option of a model. If it is not given it is not passed on, so the default stands."""
 
     help: str
-    type: Any = str
-    metavar: str = "NAME"
-    required: bool = False
+    type: Any
+    metavar: str
+    required: bool
 
 
 class Model(NamedTuple):
@@ -23,121 +34,64 @@ class Model(NamedTuple):
     flags: dict[str, Flag]
 
 
-COLUMN = "COLUMN"
+def _functions() -> dict[str, ast.FunctionDef]:
+    """The definitions of the functions that the package exports from `models`."""
 
+    def statements(path: str) -> list[Any]:
+        return ast.parse(files("jaxsurv").joinpath(path).read_bytes()).body
 
-def _column(text: str, *, required: bool = False) -> Flag:
-    return Flag(text, metavar=COLUMN, required=required)
-
-
-def _number(text: str, kind: Any = float) -> Flag:
-    return Flag(text, kind, "NUMBER")
-
-
-def _choice(default: str, *others: str) -> Flag:
-    *names, last = [f"{default} (default)", *others]
-    return Flag(f"{', '.join(names)} or {last}.")
-
-
-def _variance(flag: Flag) -> dict[str, Flag]:
+    exported: dict[str, set[str]] = {}
+    for line in statements("__init__.pyi"):
+        if (line.module or "").startswith("models.") and line.names[0].name.islower():
+            exported.setdefault(line.module.replace(".", "/"), set()).add(line.names[0].name)
     return {
-        "variance": flag,
-        "n_resamples": _number("For a variance that resamples.", int),
-        "seed": _number("The seed of the resamples.", int),
+        node.name: node
+        for module, names in exported.items()
+        for node in statements(f"{module}.py")
+        if isinstance(node, ast.FunctionDef) and node.name in names
     }
 
 
-_ID = {"id": _column("The subjects.", required=True)}
-_OPTIONAL_ID = {"id": _column("The subjects, for (start, stop] rows.")}
-_CLUSTER = {"cluster": _column("Groups dependent rows.")}
-_STRATA = {"strata": _column("Groups with a baseline of their own.")}
-_WEIGHTS = {"weights": _column("Sampling weights.")}
-_TERMINAL = _column("1 on a subject's last row, if that ends in the terminal event.", required=True)
-_LEVEL = {"level": _number("Of the confidence limits.")}
-_LIMITS = {**_LEVEL, "limits": _choice("log", "log-log")}
-_TIMES = _CLUSTER | _WEIGHTS | _OPTIONAL_ID
-_RESAMPLING = "bootstrap", "multiplier", "perturbation", "score-bootstrap"
-_RANK = {
-    **_WEIGHTS,
-    "method": _choice("smooth", "exact", "least-squares"),
-    "rank_weight": _choice("gehan", "logrank", "prentice-wilcoxon", "g-rho"),
-    "rho": _number("The power in g-rho."),
-    "smoothing": _choice("adaptive", "identity", "heller"),
-    "working_correlation": _choice("independence", "exchangeable"),
-    **_variance(Flag(f"sandwich, martingale, {', '.join(_RESAMPLING)}. By default, by method.")),
-    "algorithm": _choice("auto", "pairs", "sorted"),
-    "solver": _choice("newton", "lbfgs", "adam"),
-    "dtype": _choice("float64", "float32"),
-}
+def _models() -> dict[str, Model]:
+    functions = _functions()
+    texts = {name: ast.get_docstring(function) or "" for name, function in functions.items()}
+    models = {}
+    for name, function in functions.items():
+        arguments = function.args
+        if [a.arg for a in arguments.args] != ["formula", "data"] or name in _NOT_MODELS:
+            continue
+        # A docstring may leave options to that of a function which it names.
+        named = [other for other in re.findall(r"`(\w+)`", texts[name]) if other in texts]
+        entries = ChainMap(*(_entries(texts[other]) for other in (name, *named)))
+        flags = {
+            keyword.arg: _flag(keyword, default, *entries.get(keyword.arg, ("", "")))
+            for keyword, default in zip(arguments.kwonlyargs, arguments.kw_defaults, strict=True)
+        }
+        models[name] = Model(texts[name].partition("\n")[0], flags)
+    return models
 
-MODELS = {
-    "aft": Model("Accelerated failure times, independent or clustered.", _CLUSTER | _RANK),
-    "gap_aft": Model("Accelerated failure times for the gaps between events.", _ID | _RANK),
-    "gap_trend": Model(
-        "A trend in the gaps between events, within subjects.",
-        {
-            **_ID,
-            **_WEIGHTS,
-            "comparability": _choice("weak", "strong"),
-            "follow_up": _choice("time", "events"),
-            "end": _column("The planned ends of follow-up."),
-            "method": _choice("smooth", "exact"),
-            **_variance(_choice("sandwich", "bootstrap", "multiplier", "binomial")),
-        },
-    ),
-    "recurrent_aft": Model(
-        "Recurrent events under dependent censoring.",
-        {
-            **_ID,
-            "terminal": _TERMINAL,
-            "event_model": _choice("aft", "shift"),
-            "terminal_model": _choice("aft", "shift", "ph", "po"),
-            "terminal_rank_weight": _choice("logrank", "gehan"),
-            "kernel": _choice("logrank-gehan", "gehan", "logrank"),
-            "method": _choice("smooth", "exact"),
-            **_variance(_choice("sandwich", "bootstrap", "multiplier", "perturbation")),
-        },
-    ),
-    "huang_wang": Model(
-        "A joint frailty model of recurrences and death.",
-        {
-            **_ID,
-            "terminal": _TERMINAL,
-            "ties": _choice("breslow", "efron"),
-            **_variance(_choice("bootstrap", "multiplier", "sandwich")),
-        },
-    ),
-    "additive_hazards": Model(
-        "Additive hazards, with or without random effects.",
-        {
-            **_TIMES,
-            "random": Flag("The terms that have random effects.", metavar="TERMS"),
-            "frailty": _choice("gamma", "inverse-gaussian"),
-            "frailty_variance": _number("Once for all random effects, or for each.", list[float]),
-            "frailty_shape": _number("In place of the variance.", list[float]),
-            **_STRATA,
-            "tau": _number("The time at which to end follow-up."),
-            **_variance(_choice("sandwich", *_RESAMPLING)),
-        },
-    ),
-    "cox": Model(
-        "Cox's proportional hazards.",
-        {
-            **_TIMES,
-            **_STRATA,
-            "ties": _choice("efron", "breslow"),
-            "frailty": Flag("gamma, for a random factor on each cluster's hazard."),
-            **_variance(Flag(f"model, sandwich, {', '.join(_RESAMPLING)}. By default, by design.")),
-        },
-    ),
-    "kaplan_meier": Model("Survival curves by group.", _TIMES | _LIMITS),
-    "logrank_test": Model(
-        "The log-rank test between groups.",
-        {**_TIMES, **_STRATA, "rho": _number("The power of the survival that weights it.")},
-    ),
-    "mean_function": Model(
-        "The mean number of events over time, by group.",
-        {**_ID, "terminal": _TERMINAL._replace(required=False), **_WEIGHTS, **_LEVEL},
-    ),
-    "gap_survival": Model("Survival curves of the gaps between events.", _ID | _WEIGHTS | _LIMITS),
-}
+
+def _entries(docstring: str) -> dict[str, tuple[str, str]]:
+    """The type and the text of each parameter."""
+    return {
+        name: (kind, " ".join(text.replace("`", "").split()))
+        for names, kind, text in _ENTRY.findall(docstring)
+        for name in names.split(", ")
+    }
+
+
+def _flag(keyword: ast.arg, default: ast.expr | None, kind: str, text: str) -> Flag:
+    annotations = ast.unparse(keyword.annotation or keyword).split(" | ")
+    number = next((_NUMBERS[name] for name in _NUMBERS if name in annotations), None)
+    choices = ", ".join(re.findall(r'"([^"]+)"', kind))
+    value = default.value if isinstance(default, ast.Constant) else None
+    parts = [
+        choices and f"{choices}.",
+        re.split(r"(?<=\.) (?=[A-Z\"])", text)[0],
+        "" if value is None else f" [default: {value!s}]",
+    ]
+    metavar = "NUMBER" if number else COLUMN if text.startswith("The column") else "TEXT"
+    return Flag(" ".join(filter(None, parts)), number or str, metavar, default is None)
+
+
+MODELS = _models()

@@ -1,6 +1,5 @@
 import inspect
 import json
-import re
 
 import pytest
 import typer
@@ -37,7 +36,10 @@ def test_the_flags_are_the_functions_keywords(name):
     for keyword in keywords:
         flag = flags.pop(f"--{keyword.name.replace('_', '-')}")
         assert flag.required == (keyword.default is keyword.empty)
-        assert re.findall(r"(\S+) \(default\)", flag.help) in ([], [keyword.default])
+        text, _, default = flag.help.partition("[default: ")
+        assert text.strip(), "the docstring leaves it out"
+        has_default = keyword.default not in (None, keyword.empty)
+        assert default == f"{keyword.default}]" * has_default
     assert list(flags) == ["--sheet", "--decimal", "--style", "--json", "--plot", "--save"]
 
 

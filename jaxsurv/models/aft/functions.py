@@ -57,7 +57,7 @@ def aft(
         For least squares on clusters.
     variance : str, optional
         "sandwich", "martingale", "bootstrap", "multiplier", "binomial", "perturbation" or
-        "score-bootstrap". The default is "sandwich"; for least squares, "multiplier".
+        "score-bootstrap"; by default "sandwich", but "multiplier" for least squares.
     n_resamples, seed : int
         For a variance that resamples; any other ignores them. With ``seed=None`` a seed is drawn,
         and kept in the result.
