@@ -84,7 +84,7 @@ def fit_aft(
     ----------
     sample : Sample
     method, rank_weight, rho, smoothing, working_correlation, variance, n_resamples, solver
-        As in `jaxsurv.aft`.
+        As in `jaxsurv.aft`. An exchangeable fit is NaN if weights differ within a cluster.
     key, chunk_size, progress, dtype
         As in `estimate`.
     algorithm : str

@@ -81,7 +81,8 @@ class LeastSquares:
         """The root, and the cycle that the iteration ended in."""
         reason = "least squares imputes by a step function: differentiate with method='smooth'"
         sample = refuse_derivatives(reason, _sample(problem, problem.weight))
-        start = jnp.where(smooth.converged, smooth.coef, jnp.nan)
+        unbiased = not self.exchangeable or _equal_within_clusters(problem)
+        start = jnp.where(smooth.converged & unbiased, smooth.coef, jnp.nan)
         found = solve_least_squares(sample, start, exchangeable=self.exchangeable)
         reach = problem.data.rows.smoothing.matrix
         sandwich = least_squares_sandwich(sample, found.coef, reach, self.exchangeable)
@@ -97,6 +98,13 @@ class LeastSquares:
         start = jnp.where(problem.is_estimable(weight), root.coef, jnp.nan)
         found = solve_least_squares(_sample(problem, weight), start, exchangeable=self.exchangeable)
         return jnp.where(found.converged, found.coef, jnp.nan)
+
+
+def _equal_within_clusters(problem: Problem) -> Array:
+    """Whether the rows of each cluster have one weight, but for padding."""
+    weight = problem.weight
+    largest = jax.ops.segment_max(weight, problem.cluster, len(weight))[problem.cluster]
+    return ((weight == 0) | (weight >= largest * (1 - 1e-6))).all()
 
 
 def _sample(problem: Problem, weight: Array) -> Sample:

@@ -75,7 +75,7 @@ def sorted_score(
 
     offsets = sigma_offsets(data.smoothing.matrix)
     if step_value and len(weight) > LARGE:
-        influence = add_point(jnp.zeros_like(data.x), jnp.zeros_like(beta))[0]
+        influence = _influence_by_columns(step_score, beta, data, weight)
         losses, values = lax.map(value_at, offsets)
     else:
         total, (losses, values) = lax.scan(add_point, jnp.zeros_like(data.x), offsets)
@@ -84,3 +84,19 @@ def sorted_score(
     if losses is None:
         return Score(None, values.mean(axis=0), slope, influence)
     return Score(losses.mean(), values.mean(axis=0), (slope + slope.T) / 2, influence)
+
+
+def _influence_by_columns(
+    step_score: StepScore, beta: Array, data: Smoothed, weight: Array
+) -> Array:
+    """The unsmoothed influences. A covariate at a time, the running sums take little memory."""
+    residual = _residuals(beta, data, weight)
+    ranking = rank(residual)
+    order = ranking.order
+    residual, event, w = residual[order], data.event[order], weight[order] / weight.sum()
+
+    def fill(k: Array, influence: Array) -> Array:
+        own = step_score(ranking, residual, event, data.x[order, k][:, None], w)[2]
+        return influence.at[:, k].set(ranking.unsort(own[:, 0]))
+
+    return lax.fori_loop(0, len(beta), fill, jnp.zeros_like(data.x))

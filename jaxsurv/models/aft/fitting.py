@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -91,7 +92,8 @@ def _estimate(rows: Rows, algorithm: str, **options: Any) -> tuple[Estimate, str
     def fit(path: str, **changes: Any) -> Estimate:
         sample, merge = padded_sample(rows), repeats
         if path == "sorted":  # only one copy is held while the core runs
-            sample, merge = in_canonical_order(sample), None
+            with jax.enable_x64(True):
+                sample, merge = jax.device_put(in_canonical_order(sample)), None
         return call_core(fit_aft, sample, algorithm=path, _repeats=merge, **options | changes)
 
     path, *fallback = paths_to_try(algorithm, kind_of(options["smoothing"]), distinct)

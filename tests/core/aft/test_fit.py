@@ -6,7 +6,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from jaxsurv import core
-from jaxsurv.core.aft.equation import Repeats
+from jaxsurv.core.aft import sigma_points
+from jaxsurv.core.aft.equation import RankData, RankEquation, Repeats
+from jaxsurv.core.aft.kernel import Smoothed, Smoothing
 from jaxsurv.numerics.padding import pad
 from tests import literal
 
@@ -119,6 +121,25 @@ def test_the_sorted_path_agrees_with_the_pairs(rank_weight, rho):
         assert_allclose(se(quick), se(exact), rtol=0.02)
 
 
+def test_a_large_sample_has_the_literal_unsmoothed_influences(x64, monkeypatch):
+    beta, rows = np.array([0.4, 0.6]), Smoothed(*SAMPLE[:3], Smoothing(H, 0.0))
+
+    def score():
+        return jax.jit(lambda *given: RankEquation(None, "sorted")(*given))(
+            beta, RankData(rows), SAMPLE.weight
+        )
+
+    small = score()
+    monkeypatch.setattr(sigma_points, "LARGE", 0)
+    large = score()
+    d, gap, *_ = literal.pairs(beta, SAMPLE, H)
+    w = SAMPLE.weight / SAMPLE.weight.sum()
+    pull = SAMPLE.event[:, None] * (gap >= 0) - SAMPLE.event[None, :] * (gap <= 0)
+    assert_allclose(large.influence, np.einsum("a,b,ab,abk->ak", w, w, pull, d), atol=1e-15)
+    for name in "loss", "value", "slope":
+        assert_allclose(getattr(large, name), getattr(small, name), rtol=1e-10)
+
+
 def test_rounds_that_swing_to_and_fro_still_settle():
     """With a dozen events, one undamped log-rank fit in twelve never ends."""
     samples = [literal.simulate(seed, 80) for seed in range(60)]
@@ -146,6 +167,20 @@ def test_merging_equal_rows_changes_nothing():
     plain, merged = fit(sample), fit(sample, _repeats=Repeats(np.arange(30), kind))
     assert_allclose(merged.coef, plain.coef, rtol=1e-8)
     assert_allclose(merged.influence, plain.influence, atol=1e-9)
+
+
+@pytest.mark.parametrize("merged", [False, True])
+def test_a_bootstrap_draw_is_the_literal_fit_to_whole_clusters(x64, merged):
+    kind = np.arange(160) % 140
+    one = literal.simulate(2, 160)
+    sample = core.Sample(*(column[kind] for column in one[:3]), one.weight, one.cluster)
+    key, repeats = jax.random.key(0), Repeats(np.arange(140), kind) if merged else None
+    options = {"variance": "bootstrap", "n_resamples": 3, "key": key, "_repeats": repeats}
+    found = fit(sample, smoothing=H, **options)
+    for number, draw in enumerate(found.draws):
+        chosen = np.asarray(80 * jax.random.uniform(jax.random.fold_in(key, number), (80,)), int)
+        weight = sample.weight * np.bincount(chosen, minlength=80)[sample.cluster]
+        assert_allclose(draw, literal.fit(sample._replace(weight=weight), H)[0], atol=1e-6)
 
 
 def test_the_exact_fit_reports_its_loss_and_keeps_the_smooth_sandwich():
@@ -177,6 +212,15 @@ def test_exact_draws_follow_the_smooth_ones_of_the_same_key(variance, rank_weigh
 def test_the_exact_fit_says_why_it_cannot_be_traced(x64):
     with pytest.raises(TypeError, match="HiGHS"):
         jax.jit(lambda sample: core.fit_aft(sample, method="exact"))(SAMPLE)
+
+
+def test_exchangeable_least_squares_gives_no_number_if_weights_differ_within_a_cluster():
+    options = {"method": "least-squares", "working_correlation": "exchangeable"}
+    equal = SAMPLE._replace(weight=SAMPLE.weight[2 * SAMPLE.cluster] * (np.arange(80) < 79))
+    assert fit(equal, variance="sandwich", **options).converged
+    found = fit(SAMPLE, variance="sandwich", **options)
+    assert not found.converged
+    assert np.isnan(found.coef).all()
 
 
 def test_least_squares_without_censoring_is_ordinary_with_the_cluster_sandwich():

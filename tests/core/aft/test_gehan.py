@@ -11,7 +11,7 @@ from jaxsurv import core
 from tests import literal
 
 H = np.array([[0.04, -0.01], [-0.01, 0.02]])
-ROWS = 300  # three tiles, the last one partly filled
+ROWS = 300  # five tiles, the last one partly filled
 
 
 @given(st.integers(0, 10**6), st.sampled_from([0.0, 0.3]), st.booleans())
@@ -38,7 +38,10 @@ def test_the_derivative_rules_equal_plain_autodiff(x64):
         in_beta = jax.grad(loss)(*arguments), jax.hessian(loss)(*arguments)
         return in_beta, jax.grad(loss, (1, 2))(*arguments)
 
-    arguments = jnp.array([0.3, 0.6]), literal.simulate(0, ROWS)._replace(cluster=None), H
+    sample = literal.simulate(0, ROWS)
+    # The loss passes over whole tiles of padding, but it does change with their weights.
+    sample = sample._replace(weight=sample.weight * (np.arange(ROWS) < 190), cluster=None)
+    arguments = jnp.array([0.3, 0.6]), sample, H
     found, expected = (jax.jit(derivatives, static_argnums=0)(f) for f in (core.gehan_loss, dense))
     for ours, plain in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
         assert_allclose(ours, plain, rtol=1e-8, atol=1e-13)
