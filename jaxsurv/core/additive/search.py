@@ -15,7 +15,6 @@ from jax import Array, lax
 from jaxsurv.core.additive.sample import Cohort
 from jaxsurv.core.equation import Problem, Score
 from jaxsurv.core.root import Root, Sandwich
-from jaxsurv.numerics.inverse import inverse
 from jaxsurv.numerics.solvers import Local, Newton
 
 LEAST_EVENTS = 1.0
@@ -54,7 +53,7 @@ class Search:
             coef = coef_at(point)
             score = problem.equation(coef, cohort, weight)
             assert score.loss is not None
-            sandwich = Sandwich(inverse(score.slope), problem.by_cluster(score.influence))
+            sandwich = Sandwich.of(problem, score)
             unit = jnp.where(is_mean, coef, 1)
             fall = cohort.split(sandwich.bread @ (score.value - target) / unit)[1]
             damping = jnp.abs(fall).max(initial=_LONGEST_STEP) / _LONGEST_STEP
@@ -94,7 +93,7 @@ def first_guess(problem: Problem) -> Guess:
     cohort, weight = problem.data, problem.weight
     linear = cohort.all_fixed(weight)
     score = problem.equation(jnp.zeros_like(linear.z[0]), linear, weight)
-    sandwich = Sandwich(inverse(score.slope), problem.by_cluster(score.influence))
+    sandwich = Sandwich.of(problem, score)
     fixed, mean = cohort.split(-sandwich.bread @ score.value)
     se = cohort.split(sandwich.se)[1]
     start = jnp.concatenate([fixed, _with_equal_effect(cohort, jnp.maximum(mean, se), weight)])

@@ -20,7 +20,7 @@ from jaxsurv.core.recurrent.recurrences import censored_share
 from jaxsurv.core.recurrent.smooth import InTurn, fit_smooth, split
 from jaxsurv.core.recurrent.terminal import TERMINAL_MODELS, fit_terminal
 from jaxsurv.core.resample import Progress, resample
-from jaxsurv.core.root import Root
+from jaxsurv.core.root import Root, corrected_cov
 from jaxsurv.numerics.compiling import quick_jit
 
 # The values of each option, the default first.
@@ -95,18 +95,6 @@ def fit_recurrent_aft(
     basis, details["artificial_censoring"] = _finish(problem, root, terminal.basis, kernel, exact)
     found = conclude(root, draws, basis)._replace(details=details)
     return found._replace(cov=corrected_cov(found.influence)) if draws is None else found
-
-
-@jax.jit
-def corrected_cov(influence: Array) -> Array:
-    """The sandwich, with each influence divided by √(1 − its share of that variance).
-
-    A subject that carries much of an estimate also pulls its own term towards 0. At 100 subjects
-    the plain sandwich can cover as little as 90%. No term is more than doubled.
-    """
-    share = influence**2 / (influence**2).sum(axis=0, keepdims=True)
-    corrected = influence / jnp.sqrt(1 - jnp.minimum(share, 0.75))
-    return corrected.T @ corrected
 
 
 def _fit_exact(

@@ -13,9 +13,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsurv.core.equation import Score
-from jaxsurv.core.root import Sandwich
+from jaxsurv.core.root import Sandwich, jackknife_sandwich
 from jaxsurv.core.trend.pairs import TIE, Windows
-from jaxsurv.numerics.inverse import inverse
 from jaxsurv.numerics.normal import cdf_and_pdf
 
 SLOPE_WIDTH = 2.5  # bandwidths; at 1 the sandwich's slope is too noisy for honest limits
@@ -92,11 +91,7 @@ def standardise(pairs: Windows, n_subjects: Array) -> tuple[Kinks, Array, Array]
 
 
 def corrected_sandwich(kinks: Kinks, coef: Array, weight: Array) -> tuple[Sandwich, Array]:
-    r"""The sandwich in which subject `i` has the influence :math:`-(A - A_i)^{-1} U_i`.
-
-    :math:`A_i` is its own part of the slope, so this is one Newton step of a jackknife. The flag
-    says whether the objective curves upwards without any one subject.
-    """
+    """The `jackknife_sandwich` over subjects, with the slope at `SLOPE_WIDTH`."""
 
     def by_subject(array: Array) -> Array:
         return jax.ops.segment_sum(array, kinks.subject, len(weight))
@@ -104,22 +99,4 @@ def corrected_sandwich(kinks: Kinks, coef: Array, weight: Array) -> tuple[Sandwi
     bent = kinks.smoothed(coef, SLOPE_WIDTH)[2][:, None] * kinks.direction
     # Row by row, as a matrix for each pair would not fit in memory.
     own = lax.map(lambda row: by_subject(row[:, None] * bent), kinks.direction.T).swapaxes(0, 1)
-    slope = own.sum(axis=0)
-    steps, convex = _eliminate(slope[None] - own, kinks.score(coef, weight).influence)
-    return Sandwich(inverse(slope), steps @ slope.T), convex
-
-
-def _eliminate(matrices: Array, vectors: Array) -> tuple[Array, Array]:
-    """Solve many small symmetric systems at once, and say if all are positive definite.
-
-    Gauss-Jordan elimination runs across the systems, where LAPACK would be called for each.
-    """
-
-    def clear(table: Array, k: Array) -> tuple[Array, Array]:
-        pivot = table[:, k, k]
-        row = table[:, k] / pivot[:, None]
-        return (table - table[:, :, k, None] * row[:, None, :]).at[:, k].set(row), (pivot > 0).all()
-
-    table = jnp.concatenate([matrices, vectors[:, :, None]], axis=2)
-    table, positive = lax.scan(clear, table, jnp.arange(vectors.shape[1]))
-    return table[:, :, -1], positive.all()
+    return jackknife_sandwich(own, kinks.score(coef, weight).influence)
