@@ -4,7 +4,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import linprog
 
-from jaxsurv.numerics.hinge_lp import Hinges, minimize_hinges, minimize_source
+from jaxsurv.numerics.hinge_lp import minimize_hinges, minimize_source
+from jaxsurv.numerics.hinges import Hinges
 
 
 def loss(hinges, target, coef):

@@ -4,20 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from scipy.optimize import nnls
 
-from jaxsurv.core.sample import Sample
-from jaxsurv.numerics.hinge_lp import (
-    GAP_TOLERANCE,
-    Convex,
-    Hinges,
-    HingeSolution,
-    Tangent,
-    minimize_source,
+from jaxsurv.core.aft.gehan_hinges import (
+    TIE,
+    DistinctRows,
+    GehanPairs,
+    distinct_rows,
+    is_identified,
 )
-
-# In standard deviations of log time. A solution ties some residuals, but only up to rounding.
-_TIE = 1e-10
+from jaxsurv.core.sample import Sample
+from jaxsurv.numerics.hinge_lp import GAP_TOLERANCE, HingeSolution
 
 
 class ExactSolution(NamedTuple):
@@ -82,14 +78,14 @@ def solve_exact(
     """
     start = np.asarray(start, float)
     target = np.zeros_like(start) if target is None else np.asarray(target, float)
-    rows = _standard_rows(sample)
-    if rows is None or not _is_identified(rows) or not np.isfinite(start).all():
+    rows = distinct_rows(sample)
+    if rows is None or not is_identified(rows) or not np.isfinite(start).all():
         return _failure(len(start), 0)
 
     coef_unit = rows.y_unit / rows.x_unit
     start, target = start / coef_unit, target / rows.x_unit
     if rho is None:
-        iterations, cycle = 1, [_GehanPairs(rows, rows.deaths).minimize(start, target)]
+        iterations, cycle = 1, [GehanPairs(rows, rows.deaths).minimize(start, target)]
     else:
         iterations, cycle = _reweight(rows, start, target, rho, max_iterations)
     if not (cycle and cycle[0].converged):
@@ -114,115 +110,12 @@ def _failure(n_coef: int, iterations: int) -> ExactSolution:
     return ExactSolution(unknown, False, iterations, np.nan, np.nan, unknown, False, unknown)
 
 
-class _Rows(NamedTuple):
-    """The distinct rows of positive weight, centred and scaled."""
-
-    y: NDArray  # (m,)
-    x: NDArray  # (m, p)
-    weight: NDArray  # (m,) adds up to 1
-    deaths: NDArray  # (m,) the part of that weight that ended in an event
-    y_unit: float
-    x_unit: NDArray  # (p,)
-
-
-def _standard_rows(sample: Sample) -> _Rows | None:
-    """Merge equal rows and standardise them; None if there is nothing to fit."""
-    table = np.column_stack([np.asarray(sample.log_time, float), np.asarray(sample.x, float)])
-    weight = np.ones(len(table)) if sample.weight is None else np.asarray(sample.weight, float)
-    live = np.flatnonzero(weight)
-    live = live[np.lexsort(table[live].T)]
-    table, weight = table[live], weight[live]
-    deaths = weight * np.asarray(sample.event)[live]
-    if not (np.isfinite(table).all() and (weight > 0).all() and 0 < deaths.sum() < np.inf):
-        return None
-
-    first = np.flatnonzero(np.append(True, (table[1:] != table[:-1]).any(axis=1)))
-    weight, deaths = (np.add.reduceat(part, first) / weight.sum() for part in (weight, deaths))
-    table = table[first] - table[0]  # so that a constant column is exactly 0
-    table -= weight @ table
-    unit = np.sqrt(weight @ table**2)
-    unit[unit == 0] = 1.0
-    table /= unit
-    return _Rows(table[:, 0].copy(), table[:, 1:].copy(), weight, deaths, unit[0], unit[1:])
-
-
-def _is_identified(rows: _Rows) -> bool:
-    """Whether the loss rises in every direction, so that its minimisers are bounded.
-
-    It does not if the events lie in a hyperplane of covariates that has no row on one side.
-    """
-    x = rows.x - rows.x[rows.deaths > 0].mean(axis=0)
-    events = x[rows.deaths > 0]
-    variance, axes = np.linalg.eigh(events.T @ events / len(events))
-    across = x @ axes[:, variance < 1e-12]
-    if across.size == 0:
-        return True
-    if np.linalg.eigvalsh(across.T @ across / len(across))[0] < 1e-12:
-        return False
-    # Rows lie on every side if and only if some positive weights balance them.
-    return nnls(across.T, -across.mean(axis=0))[1] < 1e-9
-
-
-class _GehanPairs:
-    """The hinges ``lead[a] * weight[b] * max(e[b] - e[a], 0)`` of all pairs, as a source."""
-
-    def __init__(self, rows: _Rows, lead: NDArray) -> None:
-        self.rows = rows
-        self.total = lead.sum()
-        self.lead = lead / self.total
-        self.size = len(lead) * int(np.count_nonzero(lead)) // 2
-
-    def minimize(self, start: NDArray, target: NDArray) -> HingeSolution:
-        solution = minimize_source(self, start, target=target / self.total)
-        return solution._replace(loss=solution.loss * self.total, gap=solution.gap * self.total)
-
-    def tangent(self, coef: NDArray) -> Tangent:
-        return self._sweep(coef)[0]
-
-    def split(self, coef: NDArray, count: int) -> tuple[Hinges, Convex]:
-        y, x, weight = self.rows[:3]
-        residual = y - x @ coef
-        order = np.argsort(residual)
-        lags = range(1, 3 + 2 * count // len(order))
-        low = np.concatenate([order[:-lag] for lag in lags])
-        high = np.concatenate([order[lag:] for lag in lags])
-        # A pair's two hinges share a kink, and differ by a linear term that stays in the rest.
-        pair_weight = self.lead[low] * weight[high] + self.lead[high] * weight[low]
-        direction = x[high] - x[low]
-        length = np.sqrt(np.einsum("kp,kp->k", direction, direction))
-        near = np.flatnonzero((pair_weight > 0) & (length > _TIE))
-        if len(near) > count:
-            distance = (residual[high] - residual[low])[near] / length[near]
-            near = near[np.argpartition(distance, count)[:count]]
-        low, high = low[near], high[near]
-        hinges = Hinges(pair_weight[near], y[low] - y[high], direction[near])
-
-        def rest(coef: NDArray) -> Tangent:
-            whole, order = self._sweep(coef)
-            place = np.empty_like(order)
-            place[order] = np.arange(len(order))
-            # Ties must fall the same way in both tangents, so the sort decides them.
-            part = hinges.tangent(coef, on=place[low] > place[high])
-            return Tangent(whole.value - part.value, whole.slope - part.slope)
-
-        return hinges, rest
-
-    def _sweep(self, coef: NDArray) -> tuple[Tangent, NDArray]:
-        """The tangent and the order of the residuals: given that order, the loss is linear."""
-        residual = self.rows.y - self.rows.x @ coef
-        order = residual.argsort()
-        lead, weight = self.lead[order], self.rows.weight[order]
-        factor = np.empty_like(residual)
-        factor[order] = weight * lead.cumsum() - lead * weight[::-1].cumsum()[::-1]
-        return Tangent(factor @ residual, -factor @ self.rows.x), order
-
-
 class _Score(NamedTuple):
     value: NDArray  # (p,)
     lead: NDArray  # (m,) the weights of the Gehan problem that has this score here
 
 
-def _score(rows: _Rows, coef: NDArray, rho: float | None) -> _Score:
+def _score(rows: DistinctRows, coef: NDArray, rho: float | None) -> _Score:
     """The estimating function, with tied residuals in each other's risk sets.
 
     The Kaplan-Meier curve is that of `kaplan_meier.py`, in NumPy: the number of distinct rows
@@ -230,7 +123,7 @@ def _score(rows: _Rows, coef: NDArray, rho: float | None) -> _Score:
     """
     residual = rows.y - rows.x @ coef
     order = residual.argsort()
-    rises = np.append(True, np.diff(residual[order]) > _TIE)
+    rises = np.append(True, np.diff(residual[order]) > TIE)
     tie = np.empty_like(order)
     tie[order] = rises.cumsum() - 1
     at_risk = np.bincount(tie, rows.weight)[::-1].cumsum()[::-1]
@@ -243,12 +136,12 @@ def _score(rows: _Rows, coef: NDArray, rho: float | None) -> _Score:
 
 
 def _reweight(
-    rows: _Rows, coef: NDArray, target: NDArray, rho: float, max_iterations: int
+    rows: DistinctRows, coef: NDArray, target: NDArray, rho: float, max_iterations: int
 ) -> tuple[int, list[HingeSolution]]:
     """The number of problems solved and the cycle that they end in, empty if they fail."""
     path: list[HingeSolution] = []
     for iteration in range(1, max_iterations + 1):
-        pairs = _GehanPairs(rows, _score(rows, coef, rho).lead)
+        pairs = GehanPairs(rows, _score(rows, coef, rho).lead)
         solution = pairs.minimize(coef, target)
         if not solution.converged:
             return iteration, []
@@ -259,7 +152,7 @@ def _reweight(
             return iteration, [solution._replace(coef=coef, loss=loss, gap=gap)]
         coef = solution.coef
         for place, earlier in enumerate(path):
-            if np.abs(earlier.coef - coef).max() <= _TIE:
+            if np.abs(earlier.coef - coef).max() <= TIE:
                 return iteration, [*path[place + 1 :], solution]
         path.append(solution)
     return max_iterations, []

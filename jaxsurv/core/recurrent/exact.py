@@ -15,7 +15,8 @@ from jaxsurv.core.recurrent.exits import NEVER, TIE
 from jaxsurv.core.recurrent.kernels import margins
 from jaxsurv.core.recurrent.recurrences import Recurrences
 from jaxsurv.core.root import Root
-from jaxsurv.numerics.hinge_lp import Convex, Hinges, Tangent, minimize_source
+from jaxsurv.numerics.hinge_lp import minimize_source
+from jaxsurv.numerics.hinges import Convex, Hinges, Tangent
 
 
 @dataclass(frozen=True)

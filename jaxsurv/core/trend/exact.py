@@ -14,7 +14,8 @@ from numpy.typing import NDArray
 
 from jaxsurv.core.equation import Problem
 from jaxsurv.core.root import Root
-from jaxsurv.numerics.hinge_lp import Hinges, minimize_hinges
+from jaxsurv.numerics.hinge_lp import minimize_hinges
+from jaxsurv.numerics.hinges import Hinges
 
 _MOST_PROGRAMS = 200
 _NUDGE = 1e-6  # bandwidths
