@@ -5,15 +5,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxsurv.core.additive.frailty import Frailty
 from jaxsurv.core.additive.integrals import Node, Quadrature, Risk
 from jaxsurv.core.additive.sample import AdditiveSample, Cohort, arrange
+from jaxsurv.core.null_paths import null_paths
 from jaxsurv.numerics.compiling import quick_jit
-
-# Normal multipliers are drawn in batches of about this many.
-_BATCH_ELEMENTS = 2**22
 
 
 class Fitted(NamedTuple):
@@ -101,8 +99,7 @@ def cumulative_residuals(
     .. math:: \sum w \int_0^t (f - \bar f)\,dM
               - \psi^\top \sum_{\rm all} w \int_0^t Y f (Q - \bar Q)\,du
 
-    and a null draw sums the influences times standard normals. Draw `i` takes those from
-    ``fold_in(key, i)``, so calls with one key give parts of the same paths.
+    and a null draw sums the influences times standard normals.
 
     Returns
     -------
@@ -123,12 +120,7 @@ def cumulative_residuals(
     weight, n = risk.weight[:, None], len(fit.influence)
     own = jax.ops.segment_sum(weight * (below * residual[:, None] - of_mean), cluster, n)
     influence = own - fit.influence @ ((weight * drift).T @ below)
-
-    def null(index: Array) -> Array:
-        return jax.random.normal(jax.random.fold_in(key, index), (n,), weight.dtype) @ influence
-
-    batch_size = min(max(_BATCH_ELEMENTS // n, 1), n_resamples)
-    return own.sum(axis=0), lax.map(null, jnp.arange(n_resamples), batch_size=batch_size)
+    return own.sum(axis=0), null_paths(lambda normal: normal @ influence, key, n_resamples, n)
 
 
 def _until(cohort: Cohort, time: Array) -> Cohort:

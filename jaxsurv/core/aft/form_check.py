@@ -8,10 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsurv.core.aft.kaplan_meier import rank_residuals
-from jaxsurv.core.sample import Sample
-
-# Null paths are drawn in batches of about this many rows times covariates.
-_BATCH_ELEMENTS = 2**20
+from jaxsurv.core.null_paths import null_paths, p_value
+from jaxsurv.core.sample import Sample, weights_and_clusters
 
 
 class FormCheck(NamedTuple):
@@ -82,9 +80,7 @@ def check_form(
     Lin, Wei and Ying (1993), Biometrika 80, 557-572.
     Novák (2013), Kybernetika 49, 40-59.
     """
-    size = len(sample.x)
-    weight = jnp.ones(size) if sample.weight is None else sample.weight.astype(float)
-    cluster = jnp.arange(size) if sample.cluster is None else sample.cluster
+    weight, cluster = weights_and_clusters(len(sample.x), sample.weight, sample.cluster, float)
     grid, n_values = jax.vmap(lambda column: _grid(column, weight > 0, grid_size))(sample.x.T)
     cell = jax.vmap(jnp.searchsorted)(grid, sample.x.T)
 
@@ -98,19 +94,15 @@ def check_form(
     slope = lax.map(lambda se: (paths(weight, coef + se) - paths(weight, coef - se)) / 2, root.T)
     influence_in_se = lax.linalg.triangular_solve(root, influence.T, left_side=True, lower=True)
 
-    def null_path(index: Array) -> Array:
-        normal = jax.random.normal(jax.random.fold_in(key, index), (len(influence),), weight.dtype)
+    def null_path(normal: Array) -> Array:
         through_coef = jnp.tensordot(influence_in_se @ normal, slope, axes=1)
         return change_with_weight(weight * normal[cluster]) + through_coef
 
-    batch_size = min(max(_BATCH_ELEMENTS // sample.x.size, 1), n_resamples)
-    null = lax.map(null_path, jnp.arange(n_resamples), batch_size=batch_size)
+    null = null_paths(null_path, key, n_resamples, len(influence))
     statistic = jnp.abs(observed).max(axis=1)
-    as_far = (jnp.abs(null).max(axis=2) >= statistic[None, :]).sum(axis=0)
-    # Two values fit any form. A NaN would compare as false, and so pass for a small p-value.
-    testable = (n_values > 2) & jnp.isfinite(null).all(axis=(0, 2)) & jnp.isfinite(coef).all()
-    p_value = jnp.where(testable, (1.0 + as_far) / (1 + n_resamples), jnp.nan)
-    return FormCheck(grid, observed, null, statistic, p_value)
+    testable = (n_values > 2) & jnp.isfinite(coef).all()  # two values fit any form
+    p = jnp.where(testable, p_value(statistic, jnp.abs(null).max(axis=2)), jnp.nan)
+    return FormCheck(grid, observed, null, statistic, p)
 
 
 def _grid(column: Array, live: Array, size: int) -> tuple[Array, Array]:

@@ -4,11 +4,11 @@ from dataclasses import replace
 from functools import partial
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxsurv.core.cox.equation import steps_of
 from jaxsurv.core.equation import Problem
+from jaxsurv.core.null_paths import null_paths
 
 
 @partial(jax.jit, static_argnames=("n_periods", "n_paths"))
@@ -40,8 +40,7 @@ def score_paths(
 
     observed, change = jax.linearize(path, coef, problem.weight)
 
-    def draw(number: Array) -> Array:
-        normal = jax.random.normal(jax.random.fold_in(key, number), period.shape, coef.dtype)
+    def null_path(normal: Array) -> Array:
         return change(normal @ influence, problem.weight * normal[problem.cluster])
 
-    return observed, lax.map(draw, jnp.arange(n_paths))
+    return observed, null_paths(null_path, key, n_paths, len(influence), chunk_size=1)

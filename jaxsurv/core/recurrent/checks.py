@@ -25,6 +25,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsurv.core.aft.kernel import with_ones
+from jaxsurv.core.null_paths import null_paths, p_value
 from jaxsurv.core.recurrent.exits import TIE, Models, find_exits
 from jaxsurv.core.recurrent.histories import Histories, prepare
 from jaxsurv.core.recurrent.recurrences import common_limits, recurrences
@@ -119,19 +120,22 @@ def _check(
     observed, by_weight = jax.linearize(lambda weight: _score(fitted, x, weight, grid), weight)
     position = jnp.cumsum(weight > 0) - 1
 
-    def null_path(number: Array) -> Array:
-        g = jax.random.exponential(jax.random.fold_in(key, number), weight.shape)[position] - 1
+    def null_path(exponential: Array) -> Array:
+        g = exponential[position] - 1
         moved = _score(process_at(coef + g @ influence, weight * (1 + g)), x, weight, grid)
         return by_weight(weight * g) + moved - observed
 
-    paths = jnp.concatenate([observed[None], lax.map(null_path, jnp.arange(n_resamples))])
+    # In a batch, "po" would solve for h₂ at every exit, and not only at the deaths.
+    null = null_paths(
+        null_path, key, n_resamples, len(x), draw=jax.random.exponential, chunk_size=1
+    )
+    paths = jnp.concatenate([observed[None], null])
     paths = paths[..., 0] if x.shape[1] == 1 else jnp.linalg.norm(paths, axis=-1)
     paths /= jnp.sqrt(weight.sum())
     largest = jnp.abs(paths).max(axis=1)
-    # A NaN would compare as false, and so pass for a small p-value.
-    testable = jnp.isfinite(paths).all() & jnp.isfinite(influence @ coef).all() & live.any()
-    p_value = jnp.where(testable, (largest >= largest[0]).mean(dtype=float), jnp.nan)
-    return ScoreCheck(grid, paths[0], paths[1:], largest[0], p_value, live.sum())
+    testable = jnp.isfinite(influence @ coef).all() & live.any()
+    p = jnp.where(testable, p_value(largest[0], largest[1:]), jnp.nan)
+    return ScoreCheck(grid, paths[0], paths[1:], largest[0], p, live.sum())
 
 
 def _score(process: _Process, x: Array, weight: Array, grid: Array) -> Array:
