@@ -29,7 +29,6 @@ from jaxsurv.core.null_paths import null_paths, p_value
 from jaxsurv.core.recurrent.exits import TIE, Models, find_exits
 from jaxsurv.core.recurrent.histories import Histories, prepare
 from jaxsurv.core.recurrent.recurrences import common_limits, recurrences
-from jaxsurv.core.standardise import whiten
 from jaxsurv.numerics.compiling import quick_jit
 
 GRID = 200
@@ -60,9 +59,8 @@ def check_terminal(
     histories: Histories, model: str, eta: Array, influence: Array, key: Array, n_resamples: int
 ) -> ScoreCheck:
     """Test the terminal model, given its coefficients and their (n, p) influences."""
-    subjects = prepare(histories)
-    x, axes = whiten(subjects.x, subjects.weight)
-    subjects = subjects._replace(x=x)
+    subjects, axes = prepare(histories).whitened()
+    x = subjects.x
 
     def process(eta: Array, weight: Array) -> _Process:
         eta = axes.inverse @ eta / subjects.unit_of(model)
@@ -83,9 +81,8 @@ def check_recurrences(
     n_resamples: int,
 ) -> ScoreCheck:
     """Test the recurrence model, given (β, η) and their (n, 2p) influences."""
-    subjects = prepare(histories)
-    x, axes = whiten(subjects.x, subjects.weight)
-    subjects, weight = subjects._replace(x=x), subjects.weight
+    subjects, axes = prepare(histories).whitened()
+    x, weight = subjects.x, subjects.weight
 
     def process(coef: Array, changed: Array) -> _Process:
         beta, eta = (

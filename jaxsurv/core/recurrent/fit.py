@@ -71,7 +71,8 @@ def fit_recurrent_aft(
     -------
     Estimate
         Of 2p coefficients: β of the recurrences, and then η of the terminal event. Its `details`
-        hold the share of ``artificial_censoring``, and ``terminal_converged``.
+        hold the share of ``artificial_censoring``; ``terminal_converged``; and ``estimable`` and
+        ``terminal_estimable``, false where the estimate of that model is infinite.
     """
     working_dtype(None)
     check_options(
@@ -86,13 +87,11 @@ def fit_recurrent_aft(
     terminal = fit_terminal(subjects, terminal_model, terminal_rank_weight)
     problem, root = fit_smooth(subjects, terminal, models, kernel)
     refit = InTurn(recurrences=Bisection()) if kernel == "logrank" else InTurn()
-    details = {"terminal_converged": terminal.root.converged}
-    if method == "exact":
-        rho = RHO[terminal_rank_weight]
-        refit, root = _fit_exact(problem, root, kernel, rho)
+    if exact := method == "exact":
+        refit, root = _fit_exact(problem, root, kernel, RHO[terminal_rank_weight])
     draws = resample(problem, root, refit, variance, n_resamples, key, chunk_size, progress)
-    exact = method == "exact"
-    basis, details["artificial_censoring"] = _finish(problem, root, terminal.basis, kernel, exact)
+    basis, details = _finish(problem, root, terminal.basis, kernel, exact)
+    details["terminal_converged"] = terminal.root.converged
     found = conclude(root, draws, basis)._replace(details=details)
     return found._replace(cov=corrected_cov(found.influence)) if draws is None else found
 
@@ -117,11 +116,12 @@ def _fit_exact(
 @partial(quick_jit, static_argnames=("kernel", "exact"))
 def _finish(
     problem: Problem, root: Root, basis: Array, kernel: str, exact: bool
-) -> tuple[Array, Array]:
-    """The way back to the user's covariates and unit of time, and the artificial censoring."""
+) -> tuple[Array, dict[str, Array]]:
+    """The way back to the user's covariates and unit of time, and the details."""
     data, (beta, eta) = problem.data, split(root)
     units = map(data.subjects.unit_of, data.exits.models[:2])
     if exact:
         data = data.given(eta.coef, problem.weight, steps=True)
     share = censored_share(beta.coef, data, problem.weight, kernel)
-    return block_diag(*(unit * basis for unit in units)), jax.lax.stop_gradient(share)
+    details = data.subjects.estimable(problem.weight) | {"artificial_censoring": share}
+    return block_diag(*(unit * basis for unit in units)), jax.lax.stop_gradient(details)

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsurv.core.sample import weights_and_clusters
+from jaxsurv.core.sample import varies_in_every_direction, weights_and_clusters
+from jaxsurv.core.standardise import Axes, whiten
 from jaxsurv.numerics.compiling import quick_jit
 
 
@@ -60,6 +61,22 @@ class Subjects(NamedTuple):
     def unit_of(self, model: str) -> Array | float:
         """What turns a model's coefficients into those for the user's unit of time."""
         return self.unit if model == "shift" else 1.0
+
+    def whitened(self) -> tuple["Subjects", Axes]:
+        """The same subjects with whitened covariates, and the way back."""
+        x, axes = whiten(self.x, self.weight)
+        return self._replace(x=x), axes
+
+    def estimable(self, weight: Array) -> dict[str, Array]:
+        """Whether whitened covariates vary among the recurrences, and among the deaths."""
+        return {
+            "estimable": varies_in_every_direction(self.x, weight * self.counts),
+            "terminal_estimable": varies_in_every_direction(self.x, weight * self.terminal),
+        }
+
+    def is_estimable(self, weight: Array) -> Array:
+        """Whether both models are."""
+        return jnp.logical_and(*self.estimable(weight).values())
 
 
 @quick_jit

@@ -15,11 +15,9 @@ from jax import Array
 from jaxsurv.core.equation import Autodiff, Problem, Score
 from jaxsurv.core.inference import Estimate, check_choice, check_variance, conclude
 from jaxsurv.core.precision import working_dtype
-from jaxsurv.core.recurrent.histories import Histories, prepare
+from jaxsurv.core.recurrent.histories import Histories, Subjects, prepare
 from jaxsurv.core.resample import Progress, SolveAgain, resample
 from jaxsurv.core.root import Root, find_root
-from jaxsurv.core.sample import varies_in_every_direction
-from jaxsurv.core.standardise import whiten
 from jaxsurv.numerics.compiling import quick_jit
 from jaxsurv.numerics.risk_sets import RiskSets, risk_sets
 from jaxsurv.numerics.solvers import Newton
@@ -41,31 +39,37 @@ def fit_huang_wang(
     """Fit the joint frailty model to arrays: `jaxsurv.huang_wang` without the frame.
 
     It works under ``jit`` and ``vmap``, and has derivatives in the covariates and the weights.
-    `ties` is as there, and the other arguments as in `fit_recurrent_aft`.
+
+    Parameters
+    ----------
+    histories : Histories
+    ties, n_resamples
+        As in `jaxsurv.huang_wang`.
+    variance : {"sandwich", "bootstrap", "multiplier"}
+        The default needs no key, as everywhere in the core. It is too small at 100 subjects, so
+        `jaxsurv.huang_wang` has "bootstrap" for its default.
+    key, chunk_size, progress
+        As in `estimate`.
 
     Returns
     -------
     Estimate
-        Of 2p coefficients: the log rate ratios γ, and then the log hazard ratios α.
+        Of 2p coefficients: the log rate ratios γ, and then the log hazard ratios α. Its `details`
+        hold ``estimable`` and ``terminal_estimable``, as in `fit_recurrent_aft`.
     """
     working_dtype(None)
     check_choice("ties", ties, TIES)
     check_variance(variance, VARIANCES, n_resamples, key, chunk_size)
-    problem, root, basis = _fit(histories, float(ties == "efron"))
+    problem, root, basis, details = _fit(histories, float(ties == "efron"))
     refit = SolveAgain(Newton())
     draws = resample(problem, root, refit, variance, n_resamples, key, chunk_size, progress)
-    return conclude(root, draws, basis)
+    return conclude(root, draws, basis)._replace(details=details)
 
 
 class _Data(NamedTuple):
-    x: Array  # (n, p) whitened
-    terminal: Array  # (n,)
-    counts: Array  # (n,)
+    subjects: Subjects  # with whitened covariates
     exits: RiskSets  # of the subjects
-    subject: Array  # (e,)
-    real: Array  # (e,)
     times: RiskSets  # of the recurrences, and then the exits
-    followed: Array  # (n,) whether for any time: if not, a count of 0 says nothing of the rate
     efron: Array  # 1 or 0
 
 
@@ -75,26 +79,28 @@ def _totals(data: _Data, weight: Array) -> Array:
     At time s there are d recurrences, and the subjects still followed have had R so far. Efron's
     way lets the d enter one after another, so that R grows with each.
     """
-    times, nobody = data.times, 0 * weight
-    arriving = jnp.concatenate([weight[data.subject] * data.real, nobody])
+    subjects, times, nobody = data.subjects, data.times, 0 * weight
+    real, counts = subjects.real, subjects.counts
+    arriving = jnp.concatenate([weight[subjects.subject] * real, nobody])
     d, tied = times.stopping(arriving), times.stopping((arriving > 0) * 1.0)
-    so_far = times.at_risk(jnp.concatenate([0 * data.real, weight * data.counts]) - arriving) + d
+    so_far = times.at_risk(jnp.concatenate([0 * real, weight * counts]) - arriving) + d
     number, share = times.last - jnp.arange(len(d)), d / jnp.maximum(tied, 1)
     so_far = jnp.where(number < tied, so_far - data.efron * number * share, jnp.inf)
     total = times.cumulate(share / so_far)
-    return data.counts * jnp.exp(total[-1] - total[times.stop[len(data.real) :]])
+    return counts * jnp.exp(total[-1] - total[times.stop[len(real) :]])
 
 
 def _loss(coef: Array, data: _Data, weight: Array) -> Array:
     """Convex in (log Λ₀, γ, α − γ). Its two parts have no coefficient in common."""
-    p, total = data.x.shape[1], _totals(data, weight)
-    log_mean = coef[0] + data.x @ coef[1 : 1 + p]
-    exponent = data.x @ coef[1 + p :]
+    subjects, total = data.subjects, _totals(data, weight)
+    rate, exponent = (subjects.x @ part for part in jnp.split(coef[1:], 2))
+    log_mean = coef[0] + rate
     at_risk = data.exits.at_risk(weight * total * jnp.exp(exponent))[data.exits.stop]
     # Where nobody at risk has had a recurrence, a death says nothing.
-    deaths = jnp.where(at_risk > 0, weight * data.terminal, 0)
+    deaths = jnp.where(at_risk > 0, weight * subjects.terminal, 0)
     cox = deaths @ (jnp.log(jnp.where(at_risk > 0, at_risk, 1)) - exponent)
-    return (weight * data.followed) @ (jnp.exp(log_mean) - total * log_mean) + cox
+    followed = subjects.exit > 0  # otherwise a count of 0 says nothing of the rate
+    return (weight * followed) @ (jnp.exp(log_mean) - total * log_mean) + cox
 
 
 @dataclass(frozen=True)
@@ -104,21 +110,18 @@ class _Equation:
 
     @staticmethod
     def is_estimable(data: _Data, weight: Array) -> Array:
-        recurs = varies_in_every_direction(data.x, weight * data.counts)
-        return recurs & varies_in_every_direction(data.x, weight * data.terminal)
+        return data.subjects.is_estimable(weight)
 
 
 @quick_jit
-def _fit(histories: Histories, efron: Array) -> tuple[Problem, Root, Array]:
-    subjects = prepare(histories)
-    weight, (x, axes) = subjects.weight, whiten(subjects.x, subjects.weight)
+def _fit(histories: Histories, efron: Array) -> tuple[Problem, Root, Array, dict[str, Array]]:
+    subjects, axes = prepare(histories).whitened()
+    x, weight = subjects.x, subjects.weight
     times = risk_sets(jnp.concatenate([subjects.time, subjects.exit]))
-    exits = risk_sets(subjects.exit)
-    events = subjects.subject, subjects.real, times
-    data = _Data(x, subjects.terminal, subjects.counts, exits, *events, subjects.exit > 0, efron)
+    data = _Data(subjects, risk_sets(subjects.exit), times, efron)
     problem = Problem(_Equation(), data, weight, jnp.arange(len(x)))
     level = jnp.log(weight @ _totals(data, weight) / weight.sum())
     start = jnp.append(level, jnp.zeros(2 * x.shape[1]))
     root = find_root(problem, jnp.where(problem.is_estimable(weight), start, jnp.nan), Newton())
     both = jnp.kron(jnp.tril(jnp.ones((2, 2))), axes.basis)
-    return problem, root, jnp.pad(both, ((0, 0), (1, 0)))
+    return problem, root, jnp.pad(both, ((0, 0), (1, 0))), subjects.estimable(weight)

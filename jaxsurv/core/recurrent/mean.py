@@ -15,6 +15,8 @@ def mean_count(residual: NDArray, subject: NDArray, exit: NDArray, assume: str) 
     as in `huang_wang.py`. Tied recurrences enter F one after another, so that a coarse grid does
     not flatten it, and subjects that leave before any recurrence is possible tell nothing.
 
+    That F has weights and derivatives. This one is in NumPy, so that a prediction compiles nothing.
+
     Wang, Qin and Chiang (2001), as used by Huang and Wang (2004).
     """
     order = np.argsort(exit)

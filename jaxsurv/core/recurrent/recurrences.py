@@ -12,7 +12,6 @@ from jaxsurv.core.aft.kernel import Smoothing
 from jaxsurv.core.equation import Problem
 from jaxsurv.core.recurrent.exits import TIE, Exits, Models, find_exits
 from jaxsurv.core.recurrent.histories import Subjects, scale_of
-from jaxsurv.core.sample import varies_in_every_direction
 
 _TILE = 2**18  # recurrences times subjects that are compared at once
 
@@ -50,8 +49,7 @@ class Recurrences(NamedTuple):
 
     def is_estimable(self, weight: Array) -> Array:
         """Whether the covariates vary among the recurrences, and among the deaths."""
-        recurs = varies_in_every_direction(self.rows.x, weight * self.subjects.counts)
-        return recurs & varies_in_every_direction(self.rows.x, weight * self.subjects.terminal)
+        return self.subjects.is_estimable(weight)
 
 
 def recurrences(models: Models, subjects: Subjects, eta: Array) -> Recurrences:

@@ -1,13 +1,14 @@
 """The choice of both models by their checks: first the terminal model, then the recurrences'."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
+from numpy.typing import NDArray
 
-from jaxsurv.core.inference import conclude
+from jaxsurv.core.inference import Estimate, conclude
 from jaxsurv.core.recurrent.checks import ScoreCheck, check_recurrences, check_terminal
 from jaxsurv.core.recurrent.exits import Models
 from jaxsurv.core.recurrent.fit import fit_recurrent_aft
@@ -57,7 +58,7 @@ def select_models(
     return terminal, _choose(checks)
 
 
-def _usable(found: Any) -> tuple[Any, Any]:
+def _usable(found: Estimate) -> tuple[NDArray, Array]:
     return np.where(found.converged, found.coef, np.nan), found.influence
 
 

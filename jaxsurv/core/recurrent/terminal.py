@@ -20,7 +20,6 @@ from jaxsurv.core.equation import Autodiff, Problem, Score
 from jaxsurv.core.recurrent.histories import Subjects, scale_of
 from jaxsurv.core.root import Root, find_root
 from jaxsurv.core.sample import Sample, varies_in_every_direction
-from jaxsurv.core.standardise import whiten
 from jaxsurv.numerics.compiling import quick_jit
 from jaxsurv.numerics.risk_sets import risk_sets
 from jaxsurv.numerics.solvers import Newton
@@ -94,8 +93,8 @@ def transformation_data(subjects: Subjects) -> CoxData:
 
 @partial(quick_jit, static_argnames="model")
 def _fit_transformation(subjects: Subjects, model: str) -> Terminal:
-    x, axes = whiten(subjects.x, subjects.weight)
-    data = transformation_data(subjects._replace(x=x))
+    subjects, axes = subjects.whitened()
+    x, data = subjects.x, transformation_data(subjects)
     problem = Problem(Transformation(model), data, subjects.weight, jnp.arange(len(x)))
     start = jnp.where(problem.is_estimable(subjects.weight), jnp.zeros_like(x[0]), jnp.nan)
     return Terminal(problem, find_root(problem, start, Newton()), x, axes.basis)

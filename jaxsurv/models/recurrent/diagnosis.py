@@ -7,7 +7,6 @@ import numpy as np
 from jaxsurv.core import Estimate
 from jaxsurv.data.histories import HistoryRows
 from jaxsurv.data.messages import count
-from jaxsurv.data.rows import Rows
 from jaxsurv.errors import ConvergenceWarning, DataWarning
 from jaxsurv.models.diagnosis import lone_clusters, why_infinite
 
@@ -50,9 +49,10 @@ def coarse_times(breslow: Estimate, efron: Estimate) -> Iterator[Warning]:
 
 
 def _why_not_converged(rows: HistoryRows, found: Estimate, kernel: str | None) -> str:
-    for name, part in ("terminal event", rows.deaths()), ("recurrences", rows):
-        if not _varies(part):
-            return f"In the model of the {name}: {why_infinite(part)}"
+    if not found.details["terminal_estimable"]:
+        return f"In the model of the terminal event: {why_infinite(rows.deaths())}"
+    if not found.details["estimable"]:
+        return f"In the model of the recurrences: {why_infinite(rows)}"
     terms = count(rows.x.shape[1], "coefficient")
     if not found.details.get("terminal_converged", True):
         return (
@@ -80,9 +80,3 @@ def _has_wild_draws(draws: np.ndarray) -> bool:
         return False
     low, high = np.quantile(draws, [0.25, 0.75], axis=0)
     return bool((draws.std(axis=0) > 1.5 * (high - low) / 1.349).any())
-
-
-def _varies(rows: Rows) -> bool:
-    x = rows.x[rows.event]
-    x = (x - x.mean(axis=0)) / rows.x.std(axis=0)
-    return bool(np.linalg.eigvalsh(x.T @ x / len(x))[0] > 1e-10)

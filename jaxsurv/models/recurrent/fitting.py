@@ -57,7 +57,7 @@ def fit_frailty(
     histories = padded_histories(rows)
     found = call_core(fit_huang_wang, histories, **options)
     concerns = list(diagnose(rows, found, None))
-    if found.converged and ties == "breslow":
+    if found.converged and ties == "breslow" and _has_ties(rows.recurrence_time):
         concerns += coarse_times(found, call_core(fit_huang_wang, histories, ties="efron"))
     fields = _fields("huang_wang", formula, rows, options, found, ("rate", "hazard"), concerns, [])
     return JointResult(**fields)
@@ -99,6 +99,10 @@ def _fields(
     labels = {"_title": f"Recurrent events: {title}", "_ratio": ratio}
     joint = np.where(found.converged, found.cov, np.nan)
     return shared | first | counts | labels | {"terminal": terminal, "_joint_cov": joint}
+
+
+def _has_ties(times: np.ndarray) -> bool:
+    return len(np.unique(times)) < len(times)
 
 
 def _halves(found: Estimate) -> Iterator[Estimate]:

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from jaxsurv.core import Histories, fit_huang_wang, fit_recurrent_aft
+from jaxsurv.core.recurrent.mean import mean_count
 from tests.core.recurrent import literal
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -110,6 +111,17 @@ def test_impossible_arrays_do_not_converge(fit):
         assert not fit(wrong).converged
     with pytest.raises(ValueError, match="must have shapes"):
         fit(data._replace(exit=data.exit[1:]))
+
+
+def test_the_mean_count_has_the_shape_of_huang_wang_with_efrons_ties():
+    data = literal.simulate(6, digits=1)
+    order = np.argsort(data.time)
+    time, subject = data.time[order], data.subject[order]
+    mean = np.append(np.inf, mean_count(time, subject, data.exit, "frailty"))
+    totals = np.bincount(subject, minlength=50) / mean[np.searchsorted(time, data.exit, "right")]
+    # The Poisson score of the rate, with its intercept solved for.
+    rate = np.exp(data.x @ np.array(fit_huang_wang(literal.padded(data), ties="efron").coef[:2]))
+    assert_allclose(totals @ data.x / totals.sum(), rate @ data.x / rate.sum(), atol=1e-9)
 
 
 def test_efrons_ties_keep_a_few_visits_from_biasing_the_rate():

@@ -1,4 +1,5 @@
 from dataclasses import replace
+from unittest.mock import Mock
 
 import numpy as np
 import pandas as pd
@@ -6,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxsurv as js
+from jaxsurv.models.recurrent import fitting
 
 FORMULA = "Surv(start, stop, event) ~ treatment + number + size"
 COLUMNS = {"id": "id", "terminal": "terminal"}
@@ -147,10 +149,15 @@ def test_histories_that_do_not_fit_the_model(bladder, model, change, message):
         model(FORMULA, bladder.assign(**change), **COLUMNS)
 
 
-def test_a_group_without_deaths_is_named(bladder):
-    data = bladder.assign(terminal=bladder.terminal * (bladder.treatment == "placebo"))
-    with pytest.warns(js.ConvergenceWarning, match="terminal event.*thiotepa"):
-        fit = js.recurrent_aft(FORMULA, data, **COLUMNS)
+@pytest.mark.parametrize("model", [js.recurrent_aft, js.huang_wang])
+@pytest.mark.parametrize(
+    ("column", "part"), [("terminal", "terminal event"), ("event", "recurrences")]
+)
+def test_a_group_without_events_is_named(bladder, model, column, part):
+    none = bladder.groupby("id")[column].transform("max") == 0
+    data = bladder.assign(size=1 * (none & (bladder.id % 2 == 0)))
+    with pytest.warns(js.ConvergenceWarning, match=f"model of the {part}.*size"):
+        fit = model(FORMULA, data, variance="sandwich", **COLUMNS)
     assert not fit.converged
     assert fit.coef.isna().all()
     assert fit.terminal.coef.isna().all()
@@ -182,6 +189,17 @@ def test_recurrences_at_a_few_visits_warn():
     with pytest.warns(js.DataWarning) as caught:
         js.huang_wang("Surv(stop, event) ~ a + b + c", data, variance="sandwich", **COLUMNS)
     assert any("ties='efron'" in str(warning.message) for warning in caught)
+
+
+def test_only_tied_recurrences_cost_a_second_fit(bladder, monkeypatch):
+    spy = Mock(wraps=fitting.fit_huang_wang)
+    monkeypatch.setattr(fitting, "fit_huang_wang", spy)
+    stretch = 1 + bladder.id / 7919
+    untied = bladder.assign(start=bladder.start * stretch, stop=bladder.stop * stretch)
+    for data, fits in (untied, 1), (bladder, 2):
+        spy.reset_mock()
+        js.huang_wang(FORMULA, data, variance="sandwich", **COLUMNS)
+        assert spy.call_count == fits
 
 
 def test_recurrences_without_an_id_are_remarked_on(bladder):
