@@ -30,11 +30,13 @@ def null_paths(
     return map_in_chunks(one, jnp.arange(n_resamples), chunk_size)
 
 
-def p_value(statistic: Array, null: Array) -> Array:
-    """The share of all paths, the observed one included, whose statistic is at least as large.
+def supremum_test(observed: Array, null: Array) -> tuple[Array, Array]:
+    """How far (..., g) paths stray from 0, and their p-values among (draws, ..., g) null paths.
 
-    `null` has a row for each null path. A NaN would compare as false and pass for a small p-value,
-    so it gives NaN.
+    That is the share of all paths, the observed one included, that stray as far.
     """
-    share = (1.0 + (null >= statistic[None]).sum(axis=0)) / (1 + len(null))
-    return jnp.where(jnp.isfinite(statistic) & jnp.isfinite(null).all(axis=0), share, jnp.nan)
+    paths = jnp.abs(jnp.concatenate([observed[None], null]))
+    largest = paths.max(axis=-1)
+    share = (largest >= largest[:1]).mean(axis=0, dtype=paths.dtype)
+    # A NaN would compare as false, and so pass for a small p-value.
+    return largest[0], jnp.where(jnp.isfinite(paths).all(axis=(0, -1)), share, jnp.nan)

@@ -2,7 +2,7 @@ import jax
 import numpy as np
 from numpy.testing import assert_allclose
 
-from jaxsurv.core.null_paths import null_paths, p_value
+from jaxsurv.core.null_paths import null_paths, supremum_test
 
 
 def test_neither_chunks_nor_padding_change_a_path():
@@ -14,5 +14,8 @@ def test_neither_chunks_nor_padding_change_a_path():
 
 
 def test_a_p_value_counts_the_observed_path_and_ties_and_does_not_hide_nan():
-    null = np.array([[1.0, 1, 1], [2, np.nan, 1], [0, 1, 1]])
-    assert_allclose(p_value(np.array([2.0, 2, np.nan]), null), [0.5, np.nan, np.nan])
+    observed, null = np.array([[1, -2], [1, 2], [np.nan, 2]]), np.ones((3, 3, 2))
+    null[0, 0, 0], null[1, 1, 1] = 2, np.nan
+    statistic, p = supremum_test(observed, null)
+    assert statistic[0] == 2
+    assert_allclose(p, [0.5, np.nan, np.nan])

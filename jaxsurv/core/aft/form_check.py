@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsurv.core.aft.kaplan_meier import rank_residuals
-from jaxsurv.core.null_paths import null_paths, p_value
+from jaxsurv.core.null_paths import null_paths, supremum_test
 from jaxsurv.core.sample import Sample, weights_and_clusters
 
 
@@ -99,10 +99,9 @@ def check_form(
         return change_with_weight(weight * normal[cluster]) + through_coef
 
     null = null_paths(null_path, key, n_resamples, len(influence))
-    statistic = jnp.abs(observed).max(axis=1)
+    statistic, p_value = supremum_test(observed, null)
     testable = (n_values > 2) & jnp.isfinite(coef).all()  # two values fit any form
-    p = jnp.where(testable, p_value(statistic, jnp.abs(null).max(axis=2)), jnp.nan)
-    return FormCheck(grid, observed, null, statistic, p)
+    return FormCheck(grid, observed, null, statistic, jnp.where(testable, p_value, jnp.nan))
 
 
 def _grid(column: Array, live: Array, size: int) -> tuple[Array, Array]:

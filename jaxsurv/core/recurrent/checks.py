@@ -25,7 +25,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsurv.core.aft.kernel import with_ones
-from jaxsurv.core.null_paths import null_paths, p_value
+from jaxsurv.core.null_paths import null_paths, supremum_test
 from jaxsurv.core.recurrent.exits import TIE, Models, find_exits
 from jaxsurv.core.recurrent.histories import Histories, prepare
 from jaxsurv.core.recurrent.recurrences import common_limits, recurrences
@@ -129,10 +129,10 @@ def _check(
     paths = jnp.concatenate([observed[None], null])
     paths = paths[..., 0] if x.shape[1] == 1 else jnp.linalg.norm(paths, axis=-1)
     paths /= jnp.sqrt(weight.sum())
-    largest = jnp.abs(paths).max(axis=1)
+    statistic, p_value = supremum_test(paths[0], paths[1:])
     testable = jnp.isfinite(influence @ coef).all() & live.any()
-    p = jnp.where(testable, p_value(largest[0], largest[1:]), jnp.nan)
-    return ScoreCheck(grid, paths[0], paths[1:], largest[0], p, live.sum())
+    p_value = jnp.where(testable, p_value, jnp.nan)
+    return ScoreCheck(grid, paths[0], paths[1:], statistic, p_value, live.sum())
 
 
 def _score(process: _Process, x: Array, weight: Array, grid: Array) -> Array:
