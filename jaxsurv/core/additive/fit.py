@@ -52,7 +52,7 @@ def additive_loss(
     a relative error above 1e-5, or `panels` are too few, it is NaN.
     """
     dtype, q = working_dtype(dtype), count_random(sample)
-    coef, size = jnp.asarray(coef, dtype), jnp.shape(sample.z)[1] + q
+    coef, size = jnp.asarray(coef, dtype), jnp.shape(sample.fixed)[1] + q
     if coef.shape != (size,):
         raise ValueError(f"coef must have shape ({size},), not {coef.shape}")
     effects = frailty_of(frailty, frailty_variance, frailty_shape, q, dtype)
@@ -97,7 +97,7 @@ def fit_additive(
         At how many times the hazards are evaluated. If that leaves a relative error above 1e-7,
         the fit has not converged.
     panels : int
-        Into how many pieces time may be cut where `x` changes, each with its own nodes. Under
+        Into how many pieces time may be cut where x changes, each with its own nodes. Under
         ``vmap`` the unused ones take time too. If they are too few, the fit has not converged.
 
     Returns

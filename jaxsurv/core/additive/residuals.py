@@ -107,7 +107,8 @@ def cumulative_residuals(
     null : (n_resamples, corners) array
     """
     cohort, risk, cluster = fit.arranged()
-    covariates = jnp.hstack([part for part in (fit.sample.z, fit.sample.x) if part is not None])
+    parts = fit.sample.fixed, fit.sample.random
+    covariates = jnp.hstack([part for part in parts if part is not None])
     below = (covariates[:, None, :] <= corners[None, :, :]).all(axis=2).astype(fit.coef.dtype)
     mean_below = risk.mean(below)
 

@@ -23,10 +23,10 @@ class AdditiveSample(NamedTuple):
         When each row stops: a time from 0, not its log.
     event : (m,) array
         1 for an event and 0 for censoring.
-    z : (m, p) array
-        Covariates with fixed effects, without an intercept.
-    x : (m, q) array, optional
-        Covariates with random effects, none negative.
+    fixed : (m, p) array
+        z, the covariates with fixed effects, without an intercept.
+    random : (m, q) array, optional
+        x, the covariates with random effects, none negative.
     weight, cluster : (m,) arrays, optional
         As in `Sample`.
     start : (m,) array, optional
@@ -34,14 +34,14 @@ class AdditiveSample(NamedTuple):
     stratum : (m,) integer array, optional
         Each stratum has its own baseline hazard.
     exposure : (m, q) array, optional
-        The integral of the subject's `x` from time 0 to the row's start. It is needed only where
-        `x` changes over time: the default is ``x * start``.
+        The integral of the subject's x from time 0 to the row's start. It is needed only where x
+        changes over time: the default is ``random * start``.
     """
 
     time: Array
     event: Array
-    z: Array
-    x: Array | None = None
+    fixed: Array
+    random: Array | None = None
     weight: Array | None = None
     cluster: Array | None = None
     start: Array | None = None
@@ -95,15 +95,15 @@ def count_random(sample: AdditiveSample) -> int:
     if not isinstance(sample, AdditiveSample):
         raise TypeError(f"the sample must be an AdditiveSample, not {type(sample).__name__}")
     shapes = {name: jnp.shape(part) for name, part in sample._asdict().items() if part is not None}
-    for name in "z", "x":
+    for name in "fixed", "random":
         if len(shapes.get(name, (0, 0))) != 2:
             raise ValueError(f"{name} must have shape (rows, covariates), not {shapes[name]}")
-    m, q = shapes["z"][0], shapes.get("x", (0, 0))[1]
+    m, q = shapes["fixed"][0], shapes.get("random", (0, 0))[1]
     for name, shape in shapes.items():
-        wanted = {"z": shapes["z"], "x": (m, q), "exposure": (m, q)}.get(name, (m,))
+        wanted = {"fixed": shapes["fixed"], "random": (m, q), "exposure": (m, q)}.get(name, (m,))
         if shape != wanted:
-            raise ValueError(f"{name} must have shape {wanted}, to go with z and x, not {shape}")
-    if shapes["z"][1] + q == 0:
+            raise ValueError(f"{name} must have shape {wanted} for these covariates, not {shape}")
+    if shapes["fixed"][1] + q == 0:
         raise ValueError("the sample has no covariates")
     return q
 
@@ -117,7 +117,7 @@ def arrange(
         return default if array is None else jnp.asarray(array, dtype)
 
     stop, event, z = (jnp.asarray(array, dtype) for array in sample[:3])
-    start, x = cast(sample.start, jnp.zeros_like(stop)), cast(sample.x, z[:, :0])
+    start, x = cast(sample.start, jnp.zeros_like(stop)), cast(sample.random, z[:, :0])
     exposure = cast(sample.exposure, x * start[:, None])
     weight, cluster = weights_and_clusters(len(z), sample.weight, sample.cluster, dtype)
 

@@ -80,10 +80,10 @@ def test_fits_batch_and_differentiate():
         ignored,
         ignored._replace(
             time=np.where(ignored.weight > 0, sample.time, 99),
-            x=np.where(ignored.weight[:, None] > 0, sample.x, -1),
+            random=np.where(ignored.weight[:, None] > 0, sample.random, -1),
         ),
-        sample._replace(x=1 - sample.x),
-        sample._replace(x=sample.x - 0.1),
+        sample._replace(random=1 - sample.random),
+        sample._replace(random=sample.random - 0.1),
         sample,
     ]
     variances = jnp.array([4, 4 + step, 4 - step, 4, 4, 4, 4, 1e7])
@@ -109,8 +109,8 @@ def test_fits_batch_and_differentiate():
         ({}, {"frailty_variance": [1, 2]}, "one for each of the 1 random"),
         ({}, {"frailty_variance": 1, "frailty": "normal"}, "frailty must be one of"),
         ({}, {"frailty_variance": 1, "nodes": 10**6}, "nodes must be"),
-        ({"x": None}, {"frailty_variance": 1}, "need a random effect"),
-        ({"x": np.ones(60)}, {}, r"x must have shape \(rows, covariates\)"),
+        ({"random": None}, {"frailty_variance": 1}, "need a random effect"),
+        ({"random": np.ones(60)}, {}, r"random must have shape \(rows, covariates\)"),
         ({"start": np.zeros(3)}, {}, r"start must have shape \(60,\)"),
     ],
 )
