@@ -18,7 +18,7 @@ class CoxData(NamedTuple):
     sets: RiskSets
     event: Array  # (m,) 1.0 or 0.0
     x: Array  # (m, p) centred, for the sake of rounding
-    offset: Array | None = None  # (m,) -inf takes a row out of the risk sets, but keeps its event
+    offset: Array | None = None  # (m,)
 
 
 class Steps(NamedTuple):

@@ -1,11 +1,12 @@
 """The public fit of the Cox model."""
 
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.typing import ArrayLike, DTypeLike
+from jax.typing import DTypeLike
 
 from jaxsurv.core.cox.equation import TIES, CoxData, CoxEquation
 from jaxsurv.core.equation import Problem
@@ -25,15 +26,35 @@ VARIANCES = ("model", "sandwich", *RESAMPLING)
 SOLVER = Newton(tolerance=1e-6, max_steps=50)
 
 
+class CoxSample(NamedTuple):
+    """A pytree of `m` rows with `p` covariates, each at risk until its time.
+
+    A row of weight 0 changes nothing, so samples of unequal size can be padded and stacked.
+
+    Attributes
+    ----------
+    time : (m,) array
+        When each row stops. Only the order matters, and only equal times are tied.
+    event, x, weight, cluster
+        As in `Sample`.
+    start : (m,) array, optional
+        A row is at risk after its start.
+    stratum : (m,) integer array, optional
+        Rows are compared only with those of their own stratum.
+    """
+
+    time: Array
+    event: Array
+    x: Array
+    weight: Array | None = None
+    cluster: Array | None = None
+    start: Array | None = None
+    stratum: Array | None = None
+
+
 def fit_cox(
-    time: ArrayLike,
-    event: ArrayLike,
-    x: ArrayLike,
+    sample: CoxSample,
     *,
-    start: ArrayLike | None = None,
-    stratum: ArrayLike | None = None,
-    weight: ArrayLike | None = None,
-    cluster: ArrayLike | None = None,
     ties: str = "efron",
     variance: str = "sandwich",
     n_resamples: int = 200,
@@ -49,14 +70,9 @@ def fit_cox(
 
     Parameters
     ----------
-    time, event, x, weight, cluster
-        As in `Sample`, but only the order of the times matters. Only equal times are tied.
-    start : (m,) array, optional
-        A row is at risk after its start.
-    stratum : (m,) integer array, optional
-        Rows are compared only with those of their own stratum.
+    sample : CoxSample
     ties, variance, n_resamples
-        As in `jaxsurv.cox`.
+        As in `jaxsurv.cox`, but the default variance is "sandwich" whatever the data.
     key, chunk_size, progress, dtype
         As in `estimate`.
 
@@ -69,14 +85,15 @@ def fit_cox(
     --------
     >>> with jax.enable_x64(True):
     ...     time, x = jnp.array([1.0, 2.0, 3.0, 4.0]), jnp.array([[1.0], [0.0], [1.0], [0.0]])
-    ...     print(fit_cox(time, jnp.ones(4), x).coef.round(3))
+    ...     print(fit_cox(CoxSample(time, jnp.ones(4), x)).coef.round(3))
     [0.941]
     """
     dtype = working_dtype(dtype)
     check_choice("ties", ties, TIES)
     check_variance(variance, VARIANCES, n_resamples, key, chunk_size)
-    sample = Sample._make([time, event, x, weight, cluster])
-    sets = risk_sets(time, start, stratum)
+    if not isinstance(sample, CoxSample):
+        raise TypeError(f"the sample must be a CoxSample, not {type(sample).__name__}")
+    sets = risk_sets(sample.time, sample.start, sample.stratum)
     problem, root, basis, model_cov, maximum = _solve(sample, sets, CoxEquation(ties), dtype)
     refit = SolveAgain(SOLVER)
     draws = resample(problem, root, refit, variance, n_resamples, key, chunk_size, progress)
@@ -85,10 +102,10 @@ def fit_cox(
 
 
 def pose(
-    sample: Sample, sets: RiskSets, equation: CoxEquation, dtype: DTypeLike
+    sample: CoxSample, sets: RiskSets, equation: CoxEquation, dtype: DTypeLike
 ) -> tuple[Problem, Array]:
     """The problem in whitened covariates, and the basis that turns its root into the caller's."""
-    time, event, x, weight, cluster = complete(sample, dtype)
+    time, event, x, weight, cluster = complete(Sample._make(sample[:5]), dtype)
     assert weight is not None
     assert cluster is not None
     # Traced code cannot raise, so a time that is undefined or before its start spoils the result.
@@ -129,7 +146,7 @@ def log_likelihood(problem: Problem, coef: Array) -> Array:
 
 @partial(quick_jit, static_argnums=(2, 3))
 def _solve(
-    sample: Sample, sets: RiskSets, equation: CoxEquation, dtype: DTypeLike
+    sample: CoxSample, sets: RiskSets, equation: CoxEquation, dtype: DTypeLike
 ) -> tuple[Problem, Root, Array, Array, Array]:
     problem, basis = pose(sample, sets, equation, dtype)
     root = search(problem)

@@ -20,10 +20,9 @@ from jax import Array, lax
 from jax.scipy.sparse.linalg import cg
 
 from jaxsurv.core.cox.equation import CoxEquation, Steps, steps_of
-from jaxsurv.core.cox.fit import SOLVER, log_likelihood, pose, search
+from jaxsurv.core.cox.fit import SOLVER, CoxSample, log_likelihood, pose, search
 from jaxsurv.core.equation import Problem
 from jaxsurv.core.inference import Estimate
-from jaxsurv.core.sample import Sample
 from jaxsurv.numerics.compiling import quick_jit
 from jaxsurv.numerics.inverse import inverse
 from jaxsurv.numerics.risk_sets import RiskSets
@@ -34,7 +33,7 @@ _MOST_STEPS = 100
 
 
 @partial(quick_jit, static_argnums=2)
-def fit_frailty(sample: Sample, sets: RiskSets, equation: CoxEquation) -> Estimate:
+def fit_frailty(sample: CoxSample, sets: RiskSets, equation: CoxEquation) -> Estimate:
     """Maximise the integrated likelihood, in float64. Weights are 1, or 0 for padding.
 
     The covariance takes θ as known. The `details` hold ``frailty_variance``, the clusters'

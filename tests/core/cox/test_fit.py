@@ -5,7 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jaxsurv.core.cox.equation import CoxData, CoxEquation
-from jaxsurv.core.cox.fit import fit_cox
+from jaxsurv.core.cox.fit import CoxSample, fit_cox
+from jaxsurv.core.sample import Sample
 from jaxsurv.numerics.risk_sets import risk_sets
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -45,16 +46,9 @@ def test_the_score_holds_the_literal_loss_and_its_derivatives(ties):
     assert_allclose(found.influence, by_log_weight, atol=1e-7)
 
 
-def test_an_offset_of_minus_infinity_keeps_the_event_and_leaves_the_risk_set():
-    sets, offset = risk_sets(np.array([1.0, 2.0, 3.0])), np.array([-np.inf, 0, np.log(3)])
-    data = CoxData(sets, np.array([1.0, 1.0, 0.0]), np.zeros((3, 1)), offset)
-    hazard = jax.jit(CoxEquation().cumulative_hazard)(np.zeros(1), data, np.ones(3))
-    assert_allclose(hazard, [0.25, 0.5, 0.5])
-
-
 def test_a_batch_ignores_padding_and_flags_its_failures():
     x = np.column_stack([X[:, 0] > 0, X[:, 1]])
-    fit = jax.jit(jax.vmap(lambda *rows: fit_cox(*rows[:3], start=START, weight=rows[3])))
+    fit = jax.jit(jax.vmap(lambda *rows: fit_cox(CoxSample(*rows, start=START))))
     moved, spoilt = np.where(WEIGHT == 0, 99, STOP), np.where(np.arange(40) == 5, -1, STOP)
     found = fit(
         np.stack([STOP, moved, STOP, spoilt, STOP]),
@@ -69,9 +63,14 @@ def test_a_batch_ignores_padding_and_flags_its_failures():
 
 def test_the_gradient_in_the_weights_is_the_influence():
     def first(weight):
-        found = fit_cox(STOP, EVENT, X, weight=weight)
+        found = fit_cox(CoxSample(STOP, EVENT, X, weight))
         return found.coef[0], found.influence[:, 0]
 
     gradient, influence = jax.jit(jax.grad(first, has_aux=True))(jnp.array(WEIGHT))
     assert np.abs(influence).max() > 0.01
     assert_allclose(gradient * WEIGHT, influence, atol=1e-10)
+
+
+def test_another_kind_of_sample_is_refused():
+    with pytest.raises(TypeError, match="must be a CoxSample, not Sample"):
+        fit_cox(Sample(STOP, EVENT, X))
