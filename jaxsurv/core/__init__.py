@@ -4,7 +4,7 @@ from jaxsurv.core.additive.fit import additive_loss, fit_additive
 from jaxsurv.core.additive.sample import AdditiveSample
 from jaxsurv.core.aft.fit import fit_aft, fit_gehan
 from jaxsurv.core.aft.gehan import gehan_loss
-from jaxsurv.core.cox.fit import fit_cox
+from jaxsurv.core.cox.fit import CoxSample, fit_cox
 from jaxsurv.core.inference import Estimate, Fit, estimate
 from jaxsurv.core.recurrent.fit import fit_recurrent_aft
 from jaxsurv.core.recurrent.histories import Histories
@@ -17,6 +17,7 @@ from jaxsurv.numerics.solvers import Newton, Optax
 
 __all__ = [
     "AdditiveSample",
+    "CoxSample",
     "Estimate",
     "Fit",
     "GapPairs",

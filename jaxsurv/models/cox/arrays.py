@@ -14,7 +14,7 @@ from jaxsurv.numerics.risk_sets import RiskSets, risk_sets
 
 
 class Arrays(NamedTuple):
-    """The arguments of `fit_cox`, filled up with rows of weight 0 to a rung of the ladder."""
+    """The fields of a `CoxSample`, filled up with rows of weight 0 to a rung of the ladder."""
 
     time: Any
     event: Any
