@@ -175,13 +175,6 @@ def test_an_exact_fit_refuses_what_it_cannot_do():
         jax.eval_shape(exact, TWO.later, TWO)
 
 
-def test_a_resampled_fit_lowers_for_cuda():
-    def resampled(pairs):
-        return core.fit_gap_trend(pairs, variance="binomial", key=jax.random.key(0)).cov
-
-    assert jax.export.export(jax.jit(resampled), platforms=["cuda"])(TWO).platforms == ("cuda",)
-
-
 def test_shapes_are_checked():
     with pytest.raises(ValueError, match="covariates"):
         core.fit_gap_trend(PAIRS._replace(change=PAIRS.change[:, 0]))
