@@ -15,6 +15,7 @@ NEARLY_AS_LOW = 1.645  # standard errors: a one-sided test at 5% cannot tell the
 LARGE_SHARE = 0.1  # of all pairs, in one subject
 MANY_TIES = 2.5  # standard deviations of the sum of signs
 NEAR = 8  # bandwidths
+SUBJECTS_PER_TERM = 20  # with fewer, standard errors are too large by a fifth or more
 
 
 def diagnose(paired: PairedGaps, found: Estimate) -> Iterator[Warning]:
@@ -24,6 +25,7 @@ def diagnose(paired: PairedGaps, found: Estimate) -> Iterator[Warning]:
     if not found.converged:
         yield ConvergenceWarning(f"{_why_not_converged(found)} The fit's numbers are NaN.")
         return
+    yield from _many_terms(found)
     if details["rival_z"] < NEARLY_AS_LOW:
         named = zip(rows.design.names, details["rival"], strict=True)
         where = ", ".join(f"{name} = {value:.3g}" for name, value in named)
@@ -56,6 +58,19 @@ def remarks(paired: PairedGaps, found: Estimate, method: str) -> Iterator[str]:
     if (share := pairs.max() / pairs.sum()) > max(LARGE_SHARE, 2 / len(pairs)):
         subject = listing(paired.rows.cluster_ids[[int(pairs.argmax())]])
         yield f"One subject, {subject}, has {share:.0%} of the pairs, which widens the limits."
+
+
+def _many_terms(found: Estimate) -> Iterator[Warning]:
+    """A bandwidth grows as √(terms / subjects), and a wide one flattens the sandwich's slope."""
+    p = len(found.coef)
+    subjects = int(found.details["df"]) + p
+    if p > 1 and subjects < SUBJECTS_PER_TERM * p and not len(found.draws):
+        yield DataWarning(
+            f"With {count(p, 'coefficient')} and covariates that vary within only "
+            f"{count(subjects, 'subject')}, the standard errors tend to be too large, under heavy "
+            "censoring several times over, so a real effect may not show. Use fewer terms, with "
+            f"{SUBJECTS_PER_TERM} such subjects for each, or variance='bootstrap', which errs less."
+        )
 
 
 def _ties(paired: PairedGaps, found: Estimate) -> Iterator[Warning]:

@@ -152,6 +152,17 @@ def test_several_terms_are_resampled_about_their_estimate(method):
     assert ("a local one" in str(found)) == (method == "exact")
 
 
+def test_fewer_than_twenty_subjects_for_each_term_warn_that_the_sandwich_is_too_large():
+    def varying_in(subjects):
+        varies = SIMULATED.id < subjects
+        data = SIMULATED.assign(dose=SIMULATED.dose * varies, time=SIMULATED.start * varies)
+        return fit(data, "Surv(start, stop, event) ~ dose + time")
+
+    assert not any("too large" in note for note in varying_in(40).notes)
+    with pytest.warns(js.DataWarning, match="2 coefficients .* only 39 subjects.* too large"):
+        varying_in(39)
+
+
 def test_coarse_times_draw_the_estimate_to_zero_and_are_warned_of_with_a_remedy_that_works():
     random = np.random.default_rng(0)
     data = histories(4, 2000, beta=0.02, end=np.inf, sd=0.5).groupby("id").head(4)
