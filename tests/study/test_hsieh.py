@@ -6,6 +6,8 @@ from scipy import stats
 
 import jaxsurv as js
 from jaxsurv.study.designs.hsieh import Hsieh
+from jaxsurv.study.estimators.huang_wang import HuangWang
+from tests.core.recurrent.literal import simulate
 
 
 def draw(**settings):
@@ -30,6 +32,12 @@ def test_deaths_have_the_stated_law(x64, case, survival):
     rows = draw(case=case, a=1000.0)
     deaths = rows.time[rows.dies & (rows.x[:, 0] == 1)]
     assert stats.kstest(1 - survival(deaths), "uniform").pvalue > 0.01
+
+
+def test_huang_wang_reports_its_failed_resamples(x64):
+    estimator = HuangWang(variance="bootstrap")
+    outcome = jax.eval_shape(estimator.fit, simulate(0), jax.random.key(0))
+    assert list(outcome.statistics) == ["failed_resamples"]
 
 
 def test_a_cell_runs_with_its_published_figures():

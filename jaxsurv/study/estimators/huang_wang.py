@@ -25,7 +25,8 @@ class HuangWang(Estimator):
     def fit(self, data: Histories, key: Array) -> Outcome:
         """Fit both parts, and report the first."""
         found, p = fit_huang_wang(data, key=key, **self.model_dump()), data.x.shape[1]
-        return Outcome(-found.coef[:p], jnp.sqrt(jnp.diag(found.cov))[:p], found.converged)
+        counts = {"failed_resamples": found.n_failed} if len(found.draws) else None
+        return Outcome(-found.coef[:p], jnp.sqrt(jnp.diag(found.cov))[:p], found.converged, counts)
 
 
 PART = HuangWang
