@@ -19,11 +19,11 @@ from .models.comparison import Comparison as Comparison
 from .models.comparison import compare as compare
 from .models.cox.functions import cox as cox
 from .models.cox.result import CoxResult as CoxResult
+from .models.descriptive.events import plot_events as plot_events
 from .models.descriptive.functions import gap_survival as gap_survival
 from .models.descriptive.functions import kaplan_meier as kaplan_meier
 from .models.descriptive.functions import logrank_test as logrank_test
 from .models.descriptive.functions import mean_function as mean_function
-from .models.descriptive.functions import plot_events as plot_events
 from .models.descriptive.result import Curves as Curves
 from .models.descriptive.result import LogrankTest as LogrankTest
 from .models.recurrent.functions import huang_wang as huang_wang
@@ -34,7 +34,7 @@ from .models.recurrent.selection import ModelSelection as ModelSelection
 from .models.recurrent.selection import select_recurrent_model as select_recurrent_model
 from .models.result import Result as Result
 from .models.result import WaldTest as WaldTest
-from .models.storage import load as load
+from .models.storage.files import load as load
 from .models.trend.functions import gap_trend as gap_trend
 from .models.trend.result import TrendResult as TrendResult
 from .models.trend.result import TrendTest as TrendTest

@@ -7,8 +7,10 @@ from numbers import Integral, Real
 from os import PathLike
 from typing import Any, NamedTuple, Self
 
+import numpy as np
 import pandas as pd
 
+from jaxsurv.data.messages import count
 from jaxsurv.output import tables
 
 STYLES = (*tables.STYLES, "csv")
@@ -41,14 +43,13 @@ class Report(str):
         report._sections = (_Section(shown, table if values is None else values),)
         return report
 
-    def then(self, other: "Report") -> "Report":
+    def _then(self, other: "Report") -> "Report":
         """This report with another below it."""
         joined = str.__new__(Report, f"{self}\n\n{other}")
         joined._sections = self._sections + other._sections
         return joined
 
-    def table(self, style: str = "text") -> str:
-        """The report as "text", "markdown", "latex", "html" or "csv"."""
+    def _styled(self, style: str) -> str:
         if style not in STYLES:
             raise ValueError(f"style must be one of {', '.join(map(repr, STYLES))}, not {style!r}")
         if style == "csv":
@@ -62,7 +63,7 @@ class Report(str):
         return str, (str(self),)
 
     def _repr_html_(self) -> str:
-        return self.table("html")
+        return self._styled("html")
 
 
 class Reportable(ABC):
@@ -73,11 +74,11 @@ class Reportable(ABC):
 
     def table(self, style: str = "text") -> str:
         """The summary as "text", "markdown", "latex", "html" or "csv"."""
-        return self.summary().table(style)
+        return self.summary()._styled(style)
 
     def save(self, path: str | PathLike) -> None:
         """Write this as JSON, for `jaxsurv.load`. The file holds data on single subjects."""
-        from jaxsurv.models.storage import save  # which knows every kind of result
+        from jaxsurv.models.storage.files import save  # which knows every kind of result
 
         save(self, path)
 
@@ -86,6 +87,16 @@ class Reportable(ABC):
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
+
+
+def heading(title: str, fit: Any) -> list[str]:
+    """The lines above the table of a regression or a descriptive: what was fitted, to what, how."""
+    sizes = {"row": fit.n_rows, "subject": fit.n_subjects, "event": fit.n_events}
+    size = ", ".join(count(number, noun) for noun, number in sizes.items())
+    if fit.n_dropped:
+        size += f"; {count(fit.n_dropped, 'row')} dropped"
+    settings = (f"{name}={'matrix' if np.ndim(v) > 1 else v}" for name, v in fit.options.items())
+    return [title, fit.formula, size, ", ".join(settings)]
 
 
 def format_cell(value: Any, column: Any = None, digits: int = 4) -> str:

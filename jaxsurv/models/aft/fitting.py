@@ -8,7 +8,7 @@ import pandas as pd
 from jaxsurv.core import Estimate, fit_aft
 from jaxsurv.core.aft.options import check_options, kind_of
 from jaxsurv.core.aft.ties import NEGLIGIBLE
-from jaxsurv.core.inference import check_choice, check_count
+from jaxsurv.core.inference import check_choice
 from jaxsurv.core.resample import RESAMPLING
 from jaxsurv.data.messages import refuse
 from jaxsurv.data.rows import Rows
@@ -17,8 +17,9 @@ from jaxsurv.models.aft.diagnosis import diagnose, remarks
 from jaxsurv.models.aft.result import AFTResult
 from jaxsurv.models.diagnosis import check_enough_clusters
 from jaxsurv.models.fitting import call_core, result_fields
-from jaxsurv.models.randomness import check_seed
+from jaxsurv.models.randomness import resampling_options
 
+DETAILS = ("smoothing", "loss", "gap", "correlation")
 TITLES = {
     "aft": "Accelerated failure time model",
     "gap_aft": "Accelerated failure time model for gap times",
@@ -30,6 +31,7 @@ def fit_rows(model: str, formula: str, rows: Rows, **options: Any) -> AFTResult:
     options = _checked(options, rows)
     found, options["algorithm"] = _estimate(rows, **options)
     fields = result_fields(found, rows, diagnose(rows, found, options), remarks(rows, found))
+    fields["details"] = {name: v for name, v in fields["details"].items() if name in DETAILS}
     return AFTResult(
         model=model,
         formula=formula,
@@ -49,14 +51,12 @@ def _checked(options: dict[str, Any], rows: Rows) -> dict[str, Any]:
     variance = check_options(
         method, options["rank_weight"], kind, correlation, options["variance"], "pairs"
     )
-    if variance in RESAMPLING:
-        check_count("n_resamples", options["n_resamples"], least=rows.x.shape[1] + 1)
+    draws = resampling_options(variance, options["n_resamples"], options["seed"], rows.x.shape[1])
     check_enough_clusters(rows)
     if correlation == "exchangeable":
         _check_exchangeable(rows)
     smoothing = _matrix(smoothing, rows.design.names) if kind == "matrix" else kind
-    seed = check_seed(options["seed"])
-    return options | {"variance": variance, "smoothing": smoothing, "seed": seed}
+    return options | {"variance": variance, "smoothing": smoothing} | draws
 
 
 def _check_exchangeable(rows: Rows) -> None:
@@ -86,11 +86,13 @@ def _matrix(smoothing: Any, names: tuple[str, ...]) -> np.ndarray:
 
 def _estimate(rows: Rows, algorithm: str, **options: Any) -> tuple[Estimate, str]:
     """The core's estimate in NumPy, and the path that gave it."""
-    sample, (distinct, repeats) = padded_sample(rows), find_repeats(rows)
+    distinct, repeats = find_repeats(rows)
 
     def fit(path: str, **changes: Any) -> Estimate:
-        arrays, merge = (sample, repeats) if path == "pairs" else (in_canonical_order(sample), None)
-        return call_core(fit_aft, arrays, algorithm=path, _repeats=merge, **options | changes)
+        sample, merge = padded_sample(rows), repeats
+        if path == "sorted":  # only one copy is held while the core runs
+            sample, merge = in_canonical_order(sample), None
+        return call_core(fit_aft, sample, algorithm=path, _repeats=merge, **options | changes)
 
     path, *fallback = paths_to_try(algorithm, kind_of(options["smoothing"]), distinct)
     if fallback:  # settle the path before any resampling
