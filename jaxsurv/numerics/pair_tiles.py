@@ -1,5 +1,6 @@
 """Sums over all pairs of rows, a square tile at a time, in memory linear in the rows."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -65,9 +66,8 @@ def row_sums(
 
 def _tile_for(size: int) -> int:
     """Small tiles waste less on the diagonal, but XLA shares only large ones between cores."""
-    if size >= 1024:
-        return 256
-    return min(size, max(64, -(-size // 64) * 8))  # at most eight to a side
+    count = 8 if size < 1024 else math.ceil(size / 344)
+    return min(size, max(64, 8 * math.ceil(size / count / 8)))
 
 
 def _add(left: PyTree, right: PyTree) -> PyTree:
