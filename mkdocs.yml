@@ -41,7 +41,8 @@ nav:
   - Using jaxsurv:
       - Which model: choosing.md
       - Data and files: data.md
-      - Tables and saving: tables.md
+      - Variances: variances.md
+      - Results, tables and saving: tables.md
       - Plots: plots.md
       - Command line: command-line.md
       - When a fit fails: failures.md
