@@ -30,6 +30,7 @@ def null_paths(
     return map_in_chunks(one, jnp.arange(n_resamples), chunk_size)
 
 
+@jax.jit
 def supremum_test(observed: Array, null: Array) -> tuple[Array, Array]:
     """How far (..., g) paths stray from 0, and their p-values among (draws, ..., g) null paths.
 

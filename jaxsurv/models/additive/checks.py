@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from jaxsurv.core.additive.integrals import Quadrature
 from jaxsurv.core.additive.residuals import Fitted, cumulative_residuals
+from jaxsurv.core.null_paths import supremum_test
 from jaxsurv.data.risk_rows import RiskRows
 from jaxsurv.models.additive.arrays import padded
 from jaxsurv.models.check import Check, path_frame
@@ -41,12 +42,13 @@ def check_fit(
     omnibus = "(omnibus)" if "omnibus" in frames else "omnibus"
     frames[omnibus] = path_frame("time", times, farthest[0], farthest[1:])
 
-    largest = np.array([frame.abs().max().to_numpy() for frame in frames.values()])
-    p = (largest >= largest[:, :1]).mean(axis=1)
-    testable = largest[:, 1:].max(axis=1) > 1e-5 * np.linalg.norm(rows.weight[rows.event])
+    # The paths differ in length, so each is cut down to its farthest point.
+    largest = np.array([np.abs(frame.to_numpy()).max(axis=0) for frame in frames.values()]).T
+    statistic, p = map(np.array, supremum_test(largest[0, :, None], largest[1:, :, None]))
+    testable = largest[1:].max(axis=0) > 1e-5 * np.linalg.norm(rows.weight[rows.event])
     names = pd.Index(list(frames), name="term")
     return Check(
-        statistic=pd.Series(np.where(testable, largest[:, 0], 0.0), names, name="statistic"),
+        statistic=pd.Series(np.where(testable, statistic, 0.0), names, name="statistic"),
         p=pd.Series(np.where(testable, p, np.nan), names, name="p"),
         _paths=frames,
         _title="Cumulative residuals",

@@ -14,6 +14,7 @@ from jaxsurv.core.cox.check import score_paths
 from jaxsurv.core.cox.equation import CoxEquation, Steps, steps_of
 from jaxsurv.core.equation import Problem
 from jaxsurv.core.inference import check_choice, check_count
+from jaxsurv.core.null_paths import supremum_test
 from jaxsurv.data.columns import as_frame
 from jaxsurv.data.risk_rows import RiskRows
 from jaxsurv.models.check import MOST_NULL_PATHS, Check, path_frame
@@ -151,10 +152,9 @@ class CoxResult(Result):
             arrays = pad(influence, size), pad(period, size), key_of(check_seed(seed))
             found = score_paths(problem, coef, *arrays, n_periods=_PERIODS, n_paths=n_resamples)
             observed, null = map(np.array, found)
-        statistic, rivals = np.abs(observed).max(axis=0), np.abs(null).max(axis=1)
-        p = (1 + (rivals >= statistic).sum(axis=0)) / (1 + n_resamples)
+            statistic, p = map(np.array, supremum_test(observed.T, null.mT))
         # The path ends at 0, so it is 0 throughout if only one time says anything of a term.
-        testable = rivals.max(axis=0) > 1e-8 * rows.x.std(axis=0) * rows.weight.max()
+        testable = np.abs(null).max(axis=(0, 1)) > 1e-8 * rows.x.std(axis=0) * rows.weight.max()
         return Check(
             statistic=pd.Series(statistic, self.coef.index, name="statistic"),
             p=pd.Series(np.where(testable, p, np.nan), self.coef.index, name="p"),
