@@ -66,6 +66,16 @@ def megabytes():
     return int(Path("/proc/self/statm").read_text().split()[1]) * 4096 // 10**6
 
 
+def memory_over(names, fewest, most):
+    """The memory held in the course of 1,000 fits, of sizes that are uniform in their log."""
+    sizes, memory = np.random.default_rng(2).permutation(np.geomspace(fewest, most, 1000)), {}
+    for number, n in enumerate(sizes, 1):
+        fit(names[number % len(names)], simulate(round(n), 2, seed=number), 2)
+        if number % 250 == 0:
+            memory[f"{number:,}"] = f"{megabytes():,} MB"
+    return memory
+
+
 def main():
     cases = {
         "50 covariates": (simulate(600, 2), 50),
@@ -76,12 +86,11 @@ def main():
     show(pd.DataFrame(table).T.reset_index(names="model"))
 
     warnings.simplefilter("ignore")
-    names, sizes, memory = list(MODELS), np.random.default_rng(2).integers(90, 128, 1000), {}
-    for number, n in enumerate(sizes, 1):
-        fit(names[number % len(names)], simulate(n, 2, seed=number), 2)
-        if number % 250 == 0:
-            memory[f"after {number:,} fits"] = [f"{megabytes():,} MB"]
-    show(pd.DataFrame(memory))
+    series = {
+        "all models in turn, 90 to 128 subjects": memory_over(list(MODELS), 90, 128),
+        "then `aft`, 30 to 3,000 subjects": memory_over(["aft"], 30, 3000),
+    }
+    show(pd.DataFrame(series).T.reset_index(names="memory after so many fits"))
 
 
 if __name__ == "__main__":

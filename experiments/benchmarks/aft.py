@@ -11,6 +11,7 @@ import pandas as pd
 import jaxsurv as js
 from experiments.benchmarks.harness import (
     ROOT,
+    SCRIPT,
     command,
     in_new_process,
     in_r,
@@ -76,11 +77,11 @@ def start_up():
 def command_line():
     formula, data = "Surv(start, stop, event) ~ treat + age", ROOT / "jaxsurv/datasets/cgd.csv"
     with tempfile.TemporaryDirectory() as cache:
-        arguments = "-m", "jaxsurv", "fit", "gap-aft", data, formula, "--id", "id"
+        arguments = SCRIPT, "fit", "gap-aft", data, formula, "--id", "id"
         first, *later = (command(*arguments, cache=cache)[0] for _ in range(6))
     found = f"{statistics.median(later):.1f} s; the first, {first:.1f} s"
     yield "`jaxsurv fit` on cgd, a later run, whole command", found, "2 s"
-    seconds = statistics.median(command("-m", "jaxsurv", "--help")[0] for _ in range(5))
+    seconds = statistics.median(command(SCRIPT, "--help")[0] for _ in range(5))
     yield "`jaxsurv --help`", f"{seconds:.2f} s", "0.5 s"
 
 

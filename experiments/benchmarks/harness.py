@@ -16,6 +16,7 @@ import time
 from pathlib import Path
 
 ROOT = Path(__file__).parents[2]
+SCRIPT = Path(sys.executable).with_name("jaxsurv")
 _PER_GIGABYTE = 1e9 if sys.platform == "darwin" else 1e9 / 1024
 
 
@@ -59,6 +60,7 @@ def command(*arguments, cache=None):
             "JAX_COMPILATION_CACHE_DIR": str(cache),
             "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
         }
+    settings["PYTHONDONTWRITEBYTECODE"] = ""  # an installed package has its bytecode
     start = time.perf_counter()
     process = subprocess.Popen(
         [sys.executable, *map(str, arguments)],
@@ -83,7 +85,7 @@ def study(config, cell, method, replicates, cache=None):
     choice = "--cell", cell, "--method", method, "--replicates", replicates, "--no-progress"
     with tempfile.TemporaryDirectory() as out:
         path = ROOT / "configs" / f"{config}.toml"
-        return command("-m", "jaxsurv", "study", path, "--out", out, *choice, cache=cache)
+        return command(SCRIPT, "study", path, "--out", out, *choice, cache=cache)
 
 
 def in_r(package, code, frame):

@@ -26,7 +26,7 @@ MODELS = {
 
 
 def figure():
-    ax = Figure(figsize=(6, 4), layout="constrained").subplots()
+    ax = Figure(figsize=(7.5, 4), layout="constrained").subplots()
     for name, fitter in MODELS.items():
         # Its work is quadratic, and 100,000 rows are past its limit.
         sizes = (1000, 3000, 10_000) if name == "recurrent_aft" else ROWS
@@ -38,7 +38,7 @@ def figure():
             "",
         )
     ax.set(xlabel="rows", ylabel="seconds for a warm fit with standard errors")
-    ax.legend(frameon=False)
+    ax.figure.legend(loc="outside right center", frameon=False)
     ax.figure.savefig(ROOT / "docs" / "scaling.png", dpi=120)
 
 
