@@ -41,7 +41,8 @@ def run(
     style: Annotated[Style, Option(help="How to print the table.")] = Style.text,
     as_json: Annotated[bool, Option("--json", help="Print one JSON object instead.")] = False,
     plot: Annotated[
-        Path | None, Option(metavar="FILE", help="Draw the result, as .png, .pdf or .svg.")
+        Path | None,
+        Option(metavar="FILE", help="Draw the result, as .png, .pdf, .svg, .eps, .jpg or .tif."),
     ] = None,
     save: Annotated[
         Path | None, Option(metavar="FILE", help="Save the result, rows and all, for js.load.")

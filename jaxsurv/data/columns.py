@@ -19,8 +19,8 @@ DATES = {"datetime64", "datetime", "date", "timedelta64", "timedelta", "period",
 LARGEST_EXACT = 2**53  # float64 holds every integer up to here
 MOST_TEXT_LEVELS = 50
 MOST_DIGIT_LEVELS = 10
-# Also as in accounts, where (1.5) and 1.5- are negative.
-_LIKE_NUMBER = r"[\s<>≤≥$€£+−(-]*[.,]?\d[\d.,'\s]*(e.?\d+|[%)-])?"
+# In accounts (1.5) and 1.5- are negative numbers, but (0,10) and 65- are labels of age bands.
+_LIKE_NUMBER = r"[\s<>≤≥$€£+−-]*[.,]?\d[\d.,'\s]*(e.?\d+|%)?|\(\d+\.\d+\)|\d+[.,]\d+-"
 
 
 def as_frame(data: object) -> pd.DataFrame:

@@ -64,15 +64,20 @@ def involved(rows: Rows, loading: NDArray) -> str:
     return listing(np.array(rows.design.names)[loading > 1e-4 * loading.max()], 10)
 
 
-def wild_draws(rows: Rows, draws: NDArray) -> Iterator[Warning]:
-    """Warn where the draws' standard deviation is far above what their quartiles imply."""
+def wild_draws(rows: Rows, draws: NDArray, *, terminal: bool = False) -> Iterator[Warning]:
+    """Warn where a few draws lift the standard deviation far above what the quartiles imply."""
     if len(draws := draws[np.isfinite(draws).all(axis=1)]) < FEW_DRAWS:
         return
-    low, high = np.quantile(draws, [0.25, 0.75], axis=0)
+    low, middle, high = np.quantile(draws, [0.25, 0.5, 0.75], axis=0)
     limit = max(1.5, 1 + 7 / np.sqrt(len(draws)))  # the quartiles of few draws are erratic
-    if (wild := draws.std(axis=0) > limit * (high - low) / 1.349).any():
+    wide = draws.std(axis=0) > limit * (high - low) / 1.349
+    # Draws that stick to tied times have close quartiles too, but no far tail. The farthest
+    # twentieth of normal draws has 28% of their squares.
+    squares = np.sort((draws - middle) ** 2, axis=0)
+    tail = squares[-len(draws) // 20 :].sum(axis=0) > squares.sum(axis=0) / 2
+    if (wild := wide & tail).any():
+        model, result = (" in the terminal model", "terminal.") if terminal else ("", "")
         yield DataWarning(
-            "A few resamples have roots far from the others, as happens with few events, and they "
-            f"inflate the standard error of {involved(rows, wild)}. Use "
-            "conf_int(kind='percentile'), or the sandwich."
+            "A few resamples have roots far from the others, and they inflate the standard error "
+            f"of {involved(rows, wild)}{model}. They move {result}conf_int(kind='percentile') less."
         )

@@ -37,16 +37,16 @@ def result_fields(
     concerns: Iterable[Warning] = (),
     remarks: Iterable[str] = (),
     *,
-    quiet: bool = False,
+    terminal: bool = False,
 ) -> dict[str, Any]:
     """The fields of a `Result` that follow from an estimate and its rows.
 
-    The `concerns`, and any failed or far-off resamples, warn and are kept as notes. The second
-    part of a joint fit is `quiet` about failed resamples, of which the first has warned.
+    The `concerns`, and any failed or far-off resamples, warn and are kept as notes. The
+    `terminal` part of a joint fit does not warn of failed resamples, as the other part has.
     """
     concerns = list(concerns)
     if found.converged:
-        concerns += wild_draws(rows, np.asarray(found.draws))
+        concerns += wild_draws(rows, np.asarray(found.draws), terminal=terminal)
     failures: list[Warning] = []
     if found.converged and (failed := int(found.n_failed)):
         message = (
@@ -54,7 +54,7 @@ def result_fields(
             "group without events. The variance is that of the others, and may be too small."
         )
         failures.append(ConvergenceWarning(message))
-    for concern in concerns if quiet else failures + concerns:
+    for concern in concerns if terminal else failures + concerns:
         warn(concern)
 
     names = pd.Index(rows.design.names, name="term")

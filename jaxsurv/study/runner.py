@@ -52,7 +52,7 @@ def run(
     Parameters
     ----------
     config : path or dict
-        A TOML file, or a dict with the same keys.
+        A TOML file, the name of a published one such as "lyu_table1", or a dict with the same keys.
     out : path, optional
         The folder for the results: a new or empty one, or one from the same config, whose finished
         replicates are used. By default nothing is kept on disk.

@@ -221,3 +221,9 @@ def test_negatives_as_in_accounts_do_not_become_levels(frame, negative):
     data = frame.assign(x=[negative.format(k + 0.5) for k in frame["k"]])
     with pytest.raises(DataError, match="'x' must hold numbers"):
         rows_of("x", data)
+
+
+@pytest.mark.parametrize("bands", [["0-", "5-", "10-"], ["<65", "65-"], ["(0,10)", "(10,20)"]])
+def test_age_bands_are_levels(frame, bands):
+    rows = rows_of("x", frame.assign(x=np.resize(bands, 60)))
+    assert rows.x.shape[1] == len(bands) - 1

@@ -132,3 +132,12 @@ def test_far_off_resamples_are_noticed_and_normal_ones_are_not(pairs, n_draws):
     many[0, :2] = [[0, 40], [np.nan, np.nan]]
     (concern,) = wild_draws(rows, np.vstack(many[:2]))
     assert "standard error of 'dose'." in str(concern)
+
+
+def test_draws_that_stick_to_tied_times_are_not_far_off():
+    rows = survival_rows("Surv(time, event) ~ age", js.datasets.load("kidney"))
+    draws = np.repeat([0.0, 0.2, 0.35, 0.49], [16, 30, 124, 30])[:, None]
+    assert not list(wild_draws(rows, draws))
+    draws[:3] = 5
+    (concern,) = wild_draws(rows, draws, terminal=True)
+    assert "'age' in the terminal model. They move terminal.conf_int" in str(concern)

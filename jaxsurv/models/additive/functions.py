@@ -62,7 +62,8 @@ def additive_hazards(
         The column of subjects, for (start, stop] rows. It is the cluster unless another is named.
     weights : str, optional
         The column of sampling weights.
-    variance : {"sandwich", "bootstrap", "multiplier", "perturbation", "score-bootstrap"}
+    variance : str
+        "sandwich", "bootstrap", "multiplier", "binomial", "perturbation" or "score-bootstrap".
     n_resamples, seed : int
         For a variance that resamples; any other ignores them. With ``seed=None`` a seed is drawn,
         and kept in the result.

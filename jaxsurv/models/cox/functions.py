@@ -59,9 +59,9 @@ def cox(
     frailty : {"gamma"}, optional
         Multiply each cluster's hazard by a random factor of mean 1, and estimate its variance.
     variance : str, optional
-        "model", "sandwich", "bootstrap", "multiplier", "perturbation" or "score-bootstrap"; by
-        default "sandwich" with `cluster`, `weights` or a subject with several events, and
-        otherwise "model", the inverse of the information. A frailty needs "model".
+        "model", "sandwich", "bootstrap", "multiplier", "binomial", "perturbation" or
+        "score-bootstrap"; by default "sandwich" with `cluster`, `weights` or a subject with several
+        events, and otherwise "model", the inverse of the information. A frailty needs "model".
     n_resamples, seed : int
         For a variance that resamples; any other ignores them. With ``seed=None`` a seed is drawn,
         and kept in the result.

@@ -85,7 +85,7 @@ def _fields(
         remarks = [*remarks, *small_sample_remarks(rows)]
     first = result_fields(recurrences, rows, concerns, remarks)
     cautions = small_sample_remarks(rows.deaths()) if found.converged else ()
-    second = result_fields(deaths, rows.deaths(), remarks=cautions, quiet=True)
+    second = result_fields(deaths, rows.deaths(), remarks=cautions, terminal=True)
     shared: dict[str, Any] = {"model": model, "formula": formula, "options": options}
     (title, ratio), (terminal_title, terminal_ratio) = (_LABELS[kind] for kind in kinds)
     terminal = Result(

@@ -29,6 +29,9 @@ class TrendTest(NamedTuple):
 class TrendResult(Result):
     """A fitted trend in gap times. Its rows are the complete gaps of subjects with two or more.
 
+    Its `details` hold the ``loss`` at the estimate, and the coefficients of the next lowest
+    minimum, its ``rival``, or NaN.
+
     Attributes
     ----------
     n_pairs : int
