@@ -126,7 +126,7 @@ def surpyval():
         found, theirs = timed(other)
         assert (np.abs(fit().coef + found.beta) < 0.25 * fit().se).all()
         what = f"smooth fit, {rows:,} rows, against surpyval's `RankAFT`"
-        yield what, _against(warm(fit), theirs), target
+        yield what, _against(warm(fit, 49), theirs), target
 
 
 def aftgee():

@@ -52,8 +52,9 @@ def row_sums(
         # Two branches, as vmap computes both sides of one whose condition differs in a batch.
         # A branch also stops XLA from fusing the slicing into the kernel, at twice the cost.
         function = kernel if used is None else only_if(j * tile < used, kernel)
-        for_a, for_b = only_if(i <= j, function)(a, b)
-        for_b = jax.tree.map(lambda array: array * (i != j), for_b)  # `for_a` has counted these
+        sums = only_if(i <= j, function)(a, b)
+        # A block against itself has each pair twice.
+        for_a, for_b = jax.tree.map(lambda array: jnp.where(i == j, array / 2, array), sums)
         return _add(total, for_a), for_b
 
     def add_strip(totals: PyTree, strip: tuple) -> tuple[PyTree, PyTree]:

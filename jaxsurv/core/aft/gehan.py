@@ -91,7 +91,9 @@ def _tile(a: tuple[Points, Array], b: tuple[Points, Array]) -> tuple[tuple, tupl
     events = points_a.event[:, None] + points_b.event[None, :]
     pull = events * cdf - points_b.event[None, :]  # antisymmetric
     bend = events * density  # symmetric
-    return (values_b @ pull.T, values_b @ bend.T), (-values_a @ pull, values_a @ bend)
+    # The slope is symmetric, so one row of a pair can take the other's covariates for both.
+    weights_only = jnp.zeros_like(values_a).at[0].set(bend @ values_b[0])
+    return (values_b @ pull.T, weights_only), (-values_a @ pull, values_a @ bend)
 
 
 def pair_value(beta: Array, data: Smoothed, weight: Array) -> Array:
@@ -106,7 +108,7 @@ def _pair_score(beta: Array, data: Smoothed, weight: Array, used: Array | None =
     x, w, rows = data.x, weight / weight.sum(), points(beta, data)
     pulls, bends = row_sums(_tile, (rows, with_ones(w, x).T), used)
     pull, pull_x, bend, bend_x = pulls[0], pulls[1:], bends[0], bends[1:]
-    slope = (w[:, None] * x).T @ (x * bend[:, None] - bend_x.T)
+    slope = (w[:, None] * x).T @ (x * bend[:, None] - 2 * bend_x.T)
     slope = (slope + slope.T) / 2
     # As rφ = (d'Hd + h²)·φ/r, the loss follows from the same sums.
     matrix, bandwidth, _ = data.smoothing
