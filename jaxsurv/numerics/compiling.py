@@ -13,9 +13,16 @@ _SMALL = 768
 
 
 def quick_jit(
-    function: Callable[..., Any], *, up_to: int = _SMALL, **settings: Any
+    function: Callable[..., Any],
+    *,
+    up_to: int = _SMALL,
+    or_if: Callable[..., bool] = lambda *_: False,
+    **settings: Any,
 ) -> Callable[..., Any]:
-    """``jax.jit``, with those options for arrays of `up_to` rows, wherever JAX allows them."""
+    """``jax.jit``, with those options wherever JAX allows them.
+
+    They are for arrays of `up_to` rows, and for any call whose arguments satisfy `or_if`.
+    """
     plain = jax.jit(function, **settings)
     quick = jax.jit(function, compiler_options=_OPTIONS, **settings)
 
@@ -24,7 +31,8 @@ def quick_jit(
         leaves = jax.tree.leaves((arguments, jax.device_put(False)))
         traced = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
         small = all(getattr(leaf, "shape", ())[:1] <= (up_to,) for leaf in leaves)
-        return (quick if small and not traced and _has_options() else plain)(*arguments)
+        wanted = small or or_if(*arguments)
+        return (quick if wanted and not traced and _has_options() else plain)(*arguments)
 
     return call
 

@@ -148,6 +148,6 @@ def step_score(
 def step_value(residual: Array, event: Array, x: Array, w: Array) -> tuple[Array, Array]:
     """The loss and score of `step_score`, for rows in any order. No covariate is ever sorted."""
     ranking = rank(residual)
-    deaths, weight = jnp.column_stack([w * event, w])[ranking.order].T
+    deaths, weight = (w * event)[ranking.order], w[ranking.order]
     net = ranking.unsort(deaths * ranking.sum_from(weight) - weight * ranking.sum_through(deaths))
     return -net @ residual, net @ x

@@ -68,15 +68,17 @@ def sorted_score(
         loss, value, influence = step_score(ranking, *rows)
         return total.at[ranking.order].add(influence, unique_indices=True), (loss, value)
 
-    def value_at(offset: Array) -> tuple[Array, Array]:
+    def value_at(_: None, offset: Array) -> tuple[None, Any]:
         assert step_value
         residual = _residuals(beta + offset, data, weight)
-        return step_value(residual, data.event, data.x, weight / weight.sum())
+        return None, step_value(residual, data.event, data.x, weight / weight.sum())
 
     offsets = sigma_offsets(data.smoothing.matrix)
     if step_value and len(weight) > LARGE:
-        influence = _influence_by_columns(step_score, beta, data, weight)
-        losses, values = lax.map(value_at, offsets)
+        # Two points in each turn of the loop, as XLA gives one sort only one core.
+        _, (losses, values) = lax.scan(value_at, None, offsets, unroll=2)
+        # Made to wait for the values, the influences reuse their memory.
+        influence = _influence_by_columns(step_score, beta + 0 * values[0], data, weight)
     else:
         total, (losses, values) = lax.scan(add_point, jnp.zeros_like(data.x), offsets)
         influence = total / len(offsets)
@@ -99,4 +101,5 @@ def _influence_by_columns(
         own = step_score(ranking, residual, event, data.x[order, k][:, None], w)[2]
         return influence.at[:, k].set(ranking.unsort(own[:, 0]))
 
-    return lax.fori_loop(0, len(beta), fill, jnp.zeros_like(data.x))
+    # Every entry is overwritten. XLA would lay out zeros long before they are needed.
+    return lax.fori_loop(0, len(beta), fill, jnp.broadcast_to(beta, data.x.shape))

@@ -36,7 +36,12 @@ def for_algorithm(solver: Solver, algorithm: str, rows: int) -> Solver:
     return replace(solver, tolerance=max(solver.tolerance, 2e-3, 10 / rows))
 
 
-@partial(quick_jit, static_argnames=("kind", "equation", "solver", "dtype", "share"))
+def _sorts(sample: Any, matrix: Any, repeats: Any, kind: str, equation: Any, *_: Any) -> bool:
+    """Sorting gains little from the slower compiler, which also keeps 150 MB to itself."""
+    return bool(equation.algorithm == "sorted")
+
+
+@partial(quick_jit, or_if=_sorts, static_argnames=("kind", "equation", "solver", "dtype", "share"))
 def fit_smooth(
     sample: Sample,
     matrix: Any,
