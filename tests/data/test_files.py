@@ -86,7 +86,7 @@ def test_booleans_and_row_names(read_text):
         (CLEAN.replace("été", '"été'), "line 2.*quote"),
         ('a,b\n1,"1,234"\n2,999\n', "'1,234' in column 'b', line 2"),
         ("a;b\n1,5;1.234\n2,5;999\n", "'1.234' in column 'b'"),
-        (gzip.compress(CLEAN.encode()), "not a text file"),
+        (gzip.compress(CLEAN.encode(), mtime=0), "not a text file"),
         ("a,b\n1,x\n2,y\0\n", "line 3 has the control code"),
         (b"PK\x03\x04\x14\x00", "Excel file is cut"),
     ],
