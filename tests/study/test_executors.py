@@ -17,9 +17,10 @@ pytestmark = pytest.mark.skipif(os.name != "posix", reason="kills processes by s
 
 
 def python(code, **environment):
-    root = Path(__file__).parents[2]
+    """Its workers share the pipe, so this waits for them too, even for one that starts late."""
     command = [sys.executable, "-c", f"from tests.study.toys import *\n{code}"]
-    return subprocess.run(command, cwd=root, env=os.environ | environment, timeout=300).returncode
+    options = {"cwd": Path(__file__).parents[2], "env": os.environ | environment}
+    return subprocess.run(command, stdout=subprocess.PIPE, timeout=300, **options).returncode
 
 
 def fatal(log, **options):
