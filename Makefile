@@ -6,11 +6,21 @@ BIN := .venv/bin
 demo: .venv/.package
 	$(BIN)/jaxsurv demo
 
+# Compiling takes most of the tests' time. So formulas are tested on unoptimised programs, and
+# the models, the command line and the manual on those that users get.
+FORMULAS := tests/core tests/numerics tests/study
+UNOPTIMISED := --xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false
+PYTEST := $(BIN)/pytest -n 2 --dist loadfile
+
 # All processes of one run share what they compile, in a cache that no other run sees.
+# An XLA that has retired one of those flags refuses to start, and then gets none.
 test: .venv/.dev
 	cache=$$(mktemp -d) && trap 'rm -rf "$$cache"' EXIT && \
-	JAX_COMPILATION_CACHE_DIR="$$cache" JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0 \
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile
+	export JAX_COMPILATION_CACHE_DIR="$$cache" JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0 \
+		OPENBLAS_NUM_THREADS=1 && flags="$(UNOPTIMISED)" && \
+	{ XLA_FLAGS="$$flags" $(BIN)/python -c 'import jax; jax.devices()' || flags=; } && \
+	XLA_FLAGS="$$flags" $(PYTEST) $(FORMULAS) && \
+	$(PYTEST) $(addprefix --ignore=,$(FORMULAS))
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -1,15 +1,10 @@
 """Data and plain estimators that the tests of the core share."""
 
-from functools import partial
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxsurv.core import Sample
-
-# Compiling takes most of these tests' time, so this skips LLVM's passes. It cannot be nested.
-quick_jit = partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
 
 
 def censored_pairs(seed, rows=100):

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jaxsurv import core
-from tests.core.samples import assert_close, censored_pairs, padded, quick_jit, stacked
+from tests.core.samples import assert_close, censored_pairs, padded, stacked
 
 pytestmark = pytest.mark.usefixtures("x64")
 both_smoothings = pytest.mark.parametrize("smoothing", ["fixed", "adaptive"])
@@ -52,10 +52,10 @@ def programs(smoothing):
 
     return {
         # Differences magnify the little that the stopping rule leaves.
-        "outputs": quick_jit(partial(outputs, solver=core.Newton(tolerance=1e-12))),
-        "grad": quick_jit(jax.vmap(jax.grad(one), (None, None, 0, 0))),
-        "jacfwd": quick_jit(jax.jacfwd(outputs)),
-        "hessian": quick_jit(jax.hessian(one)),
+        "outputs": jax.jit(partial(outputs, solver=core.Newton(tolerance=1e-12))),
+        "grad": jax.jit(jax.vmap(jax.grad(one), (None, None, 0, 0))),
+        "jacfwd": jax.jit(jax.jacfwd(outputs)),
+        "hessian": jax.jit(jax.hessian(one)),
     }
 
 

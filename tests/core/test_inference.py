@@ -16,7 +16,6 @@ from tests.core.samples import (
     logistic_loss,
     normal_equations,
     padded,
-    quick_jit,
     regression,
     squares,
     stacked,
@@ -69,7 +68,7 @@ def test_instruments_whose_slope_is_not_symmetric_under_vmap():
 
     cases = [regression(seed) for seed in range(3)]
     cases[1][0][1][0] = np.nan
-    fits = quick_jit(jax.vmap(one))(*stacked(cases))
+    fits = jax.jit(jax.vmap(one))(*stacked(cases))
     assert fits.converged.tolist() == [True, False, True]
     (x, y), w, cluster = cases[2]
     fit, z = jax.tree.map(lambda array: array[2], fits), x**3 * w[:, None]
@@ -102,8 +101,7 @@ def test_derivatives_in_a_value_that_the_loss_closes_over():
         return beta[1] + effects[:, 1] @ effects[:, 2]
 
     found, wanted = (
-        quick_jit(lambda p, f=f: jax.jvp(jax.grad(f), (p,), (1.0,)))(5.0)
-        for f in (ours, closed_form)
+        jax.jit(lambda p, f=f: jax.jvp(jax.grad(f), (p,), (1.0,)))(5.0) for f in (ours, closed_form)
     )
     np.testing.assert_allclose(found, wanted, rtol=1e-9)
 
@@ -120,7 +118,7 @@ def test_a_derivative_that_means_nothing_is_nan():
         )
         return fit.coef[0], fit.cov[0, 0]
 
-    @quick_jit
+    @jax.jit
     def gradients(y, start):
         return [jax.grad(lambda y, i=i: outputs(y, start)[i])(y) for i in (0, 1)]
 

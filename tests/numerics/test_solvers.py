@@ -11,7 +11,7 @@ from scipy.optimize import root
 
 from jaxsurv import core
 from jaxsurv.numerics.solvers import Local, Newton, Optax, as_solver
-from tests.core.samples import assert_close, censored_pairs, quick_jit, stacked
+from tests.core.samples import assert_close, censored_pairs, stacked
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -44,7 +44,7 @@ def batch_solver(name, problem):
 
 
 def solve_one(evaluate, start, solver="newton"):
-    return quick_jit(partial(as_solver(solver).solve, evaluate))(np.array(start, float))
+    return jax.jit(partial(as_solver(solver).solve, evaluate))(np.array(start, float))
 
 
 @pytest.mark.parametrize("name", SOLVERS)
@@ -116,7 +116,7 @@ def test_names_give_one_solver_each_and_others_are_refused():
 def gehan_fits(name):
     samples = [censored_pairs(seed, 40) for seed in range(3)]
     samples[1] = samples[1]._replace(event=samples[1].event * samples[1].x[:, 0])  # infinite
-    return quick_jit(jax.vmap(partial(core.fit_gehan, solver=SOLVERS[name])))(stacked(samples))
+    return jax.jit(jax.vmap(partial(core.fit_gehan, solver=SOLVERS[name])))(stacked(samples))
 
 
 @pytest.mark.parametrize("name", ["lbfgs", "adam", "raw"])
