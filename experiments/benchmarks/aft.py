@@ -15,6 +15,7 @@ from experiments.benchmarks.harness import (
     command,
     in_new_process,
     in_r,
+    in_turn,
     ms,
     peak_gigabytes,
     peer,
@@ -142,10 +143,10 @@ def resampling():
         log_time, event, x, _, subject = (np.array(column[:size]) for column in sample)
     data = pd.DataFrame(x).add_prefix("x").assign(gap=np.exp(log_time), event=event, id=subject)
     fit = partial(js.gap_aft, "Gap(gap, event) ~ x0 + x1", data, id="id")
-    plain, what = warm(fit), f"Lyu's design, 200 subjects and {fit().n_rows} gaps"
+    what = f"Lyu's design, 200 subjects and {fit().n_rows} gaps"
     seconds = warm(partial(fit, variance="bootstrap"), 3)
     yield f"200 bootstrap fits, {what}", f"{seconds:.2f} s", "2 s"
-    seconds = warm(partial(fit, variance="score-bootstrap", n_resamples=1000))
+    plain, seconds = in_turn([fit, partial(fit, variance="score-bootstrap", n_resamples=1000)])
     found = f"{ms(seconds - plain)} on top of {ms(plain)}: {seconds / plain - 1:.1f} fits"
     yield "1,000 draws of the score bootstrap, the same data", found, "2 fits"
 
@@ -160,8 +161,8 @@ def gradient():
             return js.core.fit_gehan(sample, smoothing).coef[0]
 
         with jax.enable_x64(True):
-            fit = warm(partial(jax.jit(first), *arrays))
-            both = warm(partial(jax.jit(jax.value_and_grad(first, (0, 1, 2))), *arrays))
+            functions = first, jax.value_and_grad(first, (0, 1, 2))
+            fit, both = in_turn([partial(jax.jit(function), *arrays) for function in functions])
         what = f"gradient in times, covariates and weights, 1,024 rows, {name} smoothing"
         yield what, f"{ms(both - fit)} on top of {ms(fit)}: {both / fit - 1:.1f} fits", "2 fits"
 
@@ -177,10 +178,8 @@ def exact():
 
 def rank_weights():
     for method, rows in ("smooth", 1000), ("smooth", 20_000), ("exact", 1000), ("exact", 20_000):
-        gehan, *others = (
-            warm(fitter(rows, 2, method=method, rank_weight=weight), 5)
-            for weight in ("gehan", "logrank", "prentice-wilcoxon")
-        )
+        weights = "gehan", "logrank", "prentice-wilcoxon"
+        gehan, *others = in_turn([fitter(rows, 2, method=method, rank_weight=w) for w in weights])
         found = f"{others[0] / gehan:.1f} and {others[1] / gehan:.1f} Gehan fits of {ms(gehan)}"
         yield f"log-rank and Prentice-Wilcoxon, {method}, {rows:,} rows", found, "5 fits"
 

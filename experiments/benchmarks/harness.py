@@ -43,8 +43,15 @@ def timed(function):
 
 def warm(function, repeats=9):
     """The median seconds of a call, after one to compile."""
-    function()
-    return statistics.median(timed(function)[1] for _ in range(repeats))
+    return in_turn([function], repeats)[0]
+
+
+def in_turn(functions, repeats=25):
+    """The `warm` seconds of each. They alternate, so that a slow spell spoils no ratio."""
+    for function in functions:
+        function()
+    rounds = [[timed(function)[1] for function in functions] for _ in range(repeats)]
+    return list(map(statistics.median, zip(*rounds, strict=True)))
 
 
 def peak_gigabytes():
