@@ -1,6 +1,6 @@
 """From checked rows to the arrays of the core, and back to what each step of the fit holds."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -8,28 +8,21 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from jaxsurv.core.cox.equation import CoxData
+from jaxsurv.core.cox.fit import CoxSample
 from jaxsurv.data.risk_rows import RiskRows
 from jaxsurv.numerics.padding import ladder, pad
 from jaxsurv.numerics.risk_sets import RiskSets, risk_sets
 
 
-class Arrays(NamedTuple):
-    """The fields of a `CoxSample`, filled up with rows of weight 0 to a rung of the ladder."""
-
-    time: Any
-    event: Any
-    x: Any  # less its stratum's `centres`
-    weight: Any
-    cluster: Any
-    start: Any
-    stratum: Any
+class Arrays(CoxSample):
+    """A sample less its strata's `centres`, with rows of weight 0 up to a rung of the ladder."""
 
     @classmethod
     def of(cls, rows: RiskRows) -> "Arrays":
         x = rows.x - centres(rows)[0 if rows.stratum is None else rows.stratum]
         columns = rows.time, rows.event * 1.0, x, rows.weight, rows.cluster
         size = ladder(len(x))
-        return jax.tree.map(lambda a: pad(a, size), cls(*columns, rows.start, rows.stratum))
+        return jax.tree.map(lambda a: pad(a, size), cls._make([*columns, rows.start, rows.stratum]))
 
     @property
     def sets(self) -> RiskSets:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsurv.core import CoxSample, Estimate
+from jaxsurv.core import Estimate
 from jaxsurv.core.cox.equation import TIES, CoxEquation
 from jaxsurv.core.cox.fit import VARIANCES, fit_cox
 from jaxsurv.core.cox.frailty import fit_frailty
@@ -97,7 +97,7 @@ def cox(
     arrays = Arrays.of(rows)
     check_strata(rows, arrays)
     if frailty is None:
-        found, frailties = call_core(fit_cox, CoxSample(*arrays), **options), None
+        found, frailties = call_core(fit_cox, arrays, **options), None
     else:
         _check_frailty(frailty, rows, cluster or id, weights, variance)
         found, frailties = _fit_frailty(rows, arrays, ties)
@@ -137,7 +137,7 @@ def _check_frailty(
 
 
 def _fit_frailty(rows: RiskRows, arrays: Arrays, ties: str) -> tuple[Estimate, pd.Series]:
-    found = call_core(fit_frailty, CoxSample(*arrays), arrays.sets, CoxEquation(ties))
+    found = call_core(fit_frailty, arrays, arrays.sets, CoxEquation(ties))
     frailty = np.exp(found.details.pop("log_frailty")[: len(rows.cluster_ids)])
     return found, pd.Series(
         frailty if found.converged else np.nan, rows.cluster_ids, name="frailty"

@@ -170,6 +170,8 @@ class CoxResult(Result):
         if self.frailties is not None:
             offset = np.log(self.frailties.to_numpy())[self._rows.cluster]
         equation = CoxEquation(self.options["ties"])
+        assert arrays.weight is not None
+        assert arrays.cluster is not None
         return Problem(equation, arrays.data(offset), arrays.weight, arrays.cluster)
 
     @cached_property
