@@ -30,13 +30,19 @@ class Style(StrEnum):
 def run(
     model: str,
     file: Annotated[
-        str, Argument(help="CSV, TSV, Excel, Parquet, Stata or SAS; - for standard input.")
+        str, Argument(help="CSV, TSV, Excel, Parquet, SAS, Stata or SPSS; - for standard input.")
     ],
     formula: Annotated[str, Argument(help='Such as "Surv(time, event) ~ treat + age".')],
     *,
-    sheet: Annotated[str | None, Option(metavar="NAME", help="The sheet of a workbook.")] = None,
+    sheet: Annotated[
+        str | None,
+        Option(metavar="NAME", help="The sheet of a workbook, or the member of an .xpt."),
+    ] = None,
     decimal: Annotated[
         str | None, Option(metavar="MARK", help="The decimal mark, if the file leaves it open.")
+    ] = None,
+    encoding: Annotated[
+        str | None, Option(metavar="NAME", help="That of the file, if not Unicode or Windows-1252.")
     ] = None,
     style: Annotated[Style, Option(help="How to print the table.")] = Style.text,
     as_json: Annotated[bool, Option("--json", help="Print one JSON object instead.")] = False,
@@ -56,7 +62,7 @@ def run(
         raise ValueError("give --json or --style, not both")
     outputs.check_targets(Path(file), plot=plot, save=save)
     options = {name: value for name, value in flags.items() if value not in (None, [])}
-    data = _data(model, file, formula, options, sheet=sheet, decimal=decimal)
+    data = _data(model, file, formula, options, sheet=sheet, decimal=decimal, encoding=encoding)
     # A flag that may repeat, given once, is one number for all.
     options |= {k: v[0] for k, v in options.items() if isinstance(v, list) and len(v) == 1}
     result = getattr(js, model)(formula, data, **options)

@@ -6,8 +6,10 @@ import pandas as pd
 from jaxsurv.errors import DataError
 
 MISSING = ["", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "\\N", "."]
+_ERROR_CELL = r"#\S+[!?]|#NV|#N/[DB]|Err:\d{3}"  # such as #DIV/0!, in a spreadsheet's language
 # Among text these may be levels: a treatment "None", a receptor status "-".
 MISSING_NUMBER = ["na", "n/a", "n.a.", "nan", "null", "none", "missing", "-", "--", "–", "—", "?"]
+MISSING_NUMBER += ["[not available]", "[not applicable]", "[unknown]"]  # cBioPortal's
 
 _NUMBER = r"[-+]?(([0-9]+[.,]?[0-9]*|[.,][0-9]+)(e[-+]?[0-9]+)?|inf)"
 _DOUBTFUL = r"[-+]?[1-9]\d{0,2}[.,]\d{3}"  # 1.234 or 1,234: a fraction, or over a thousand
@@ -26,7 +28,8 @@ def convert(table: pd.DataFrame, separator: str, decimal: str | None = None) -> 
     typed: dict[str, pd.Series] = {}
     numeric: dict[str, pd.Series] = {}
     for name in table.columns:
-        typed[name] = cells = table[name][~table[name].isin(MISSING)]
+        cells = table[name]
+        typed[name] = cells = cells[~(cells.isin(MISSING) | cells.str.fullmatch(_ERROR_CELL))]
         lower = cells.str.lower()
         known = lower[~lower.isin(MISSING_NUMBER)]
         if known.str.contains("[−０-９]").any():

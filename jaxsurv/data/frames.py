@@ -3,38 +3,28 @@
 from typing import Any
 
 import pandas as pd
+import pyarrow as pa
+
+# Integers with a gap must not become floats, which would round long ids.
+_NULLABLE = {pa.int64(): pd.Int64Dtype(), pa.uint64(): pd.UInt64Dtype()}
 
 
 def from_foreign(data: Any) -> Any:
     """A Polars or Arrow frame as a pandas frame; anything else as it is."""
-    package, name = type(data).__module__.partition(".")[0], type(data).__name__
-    if package == "polars" and name in ("DataFrame", "LazyFrame"):
-        columns = data.lazy().collect().get_columns()
-        return pd.DataFrame({column.name: _from_polars(column) for column in columns})
-    if package == "pyarrow" and name in ("Table", "RecordBatch"):
-        return from_arrow(data)
-    return data
+    if isinstance(data, pa.Table | pa.RecordBatch):
+        return _to_pandas(data)
+    if not (type(data).__module__.startswith("polars.") and hasattr(data, "lazy")):
+        return data
+    import polars as pl
+
+    # Arrow has no integers of 128 bits, in which Polars holds the longest ids.
+    frame = _to_pandas(data.lazy().cast({pl.Int128: pl.String}).collect())
+    # A Categorical's levels arrive in the order of the rows, which must not choose the reference.
+    for name, values in frame.select_dtypes("category").items():
+        if not values.cat.ordered:
+            frame[name] = values.cat.reorder_categories(sorted(values.cat.categories))
+    return frame
 
 
-def from_arrow(table: Any) -> pd.DataFrame:
-    """An Arrow table. Integers with a gap must not become floats, which would round long ids."""
-    gaps = {str(column.type) for column in table.columns if column.null_count}
-    nullable = {"int64": pd.Int64Dtype(), "uint64": pd.UInt64Dtype()}
-    return table.to_pandas(
-        date_as_object=False,
-        types_mapper=lambda kind: nullable.get(str(kind)) if str(kind) in gaps else None,
-    )
-
-
-def _from_polars(column: Any) -> Any:
-    # Not by `to_pandas`, which needs pyarrow and orders a Categorical's levels as they came.
-    kind = column.dtype.base_type().__name__
-    if kind == "Enum":
-        return pd.Categorical(column.to_list(), column.dtype.categories.to_list(), ordered=True)
-    if kind == "Categorical":
-        return pd.Categorical(column.to_list())
-    if column.dtype.is_integer() and column.null_count():
-        return pd.array(column.to_list())
-    if kind in ("List", "Array", "Struct", "Int128", "UInt128"):
-        return pd.Series(column.to_list(), dtype=object)
-    return column.to_numpy()
+def _to_pandas(data: Any) -> pd.DataFrame:
+    return data.to_pandas(date_as_object=False, types_mapper=_NULLABLE.get)

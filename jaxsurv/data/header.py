@@ -5,9 +5,10 @@ from collections import Counter
 
 import pandas as pd
 
+from jaxsurv.data.caller import warn
 from jaxsurv.data.cells import MISSING, MISSING_NUMBER
 from jaxsurv.data.messages import count, listing
-from jaxsurv.errors import DataError
+from jaxsurv.errors import DataError, DataWarning
 
 TOP_LINES = 50  # the header is among these
 
@@ -15,11 +16,16 @@ Line = tuple[int, list[str]]  # its number in the file, and its cells
 
 _LAYOUT = "Below any title, the file must hold one header line and then only rows."
 _NUMBER = r"[-+]?[\d.,]*\d"
+_NUMBER_OR_DATE = r"[-+]?[\d.,/: -]*\d"
 _TOTALS = r"(grand )?(totals?|sum|mean|average):?"
 
 
-def text_table(lines: list[Line]) -> pd.DataFrame:
-    """The cells as text, under a checked header and indexed by their line."""
+def text_table(lines: list[Line], *, quoted: bool) -> pd.DataFrame:
+    """The cells as text, under a checked header and indexed by their line.
+
+    `quoted` says whether the rows begin with a quote.
+    """
+    lines = lines[_comment_length(lines) :]
     lines = lines[_title_length(lines) :]
     if len(lines) < 2:
         raise DataError("it has a header and no rows." if lines else "it is empty.")
@@ -28,6 +34,15 @@ def text_table(lines: list[Line]) -> pd.DataFrame:
         raise DataError(
             f"line {top}, {header[0][:60]!r}, is not a header of several columns. {_LAYOUT}"
         )
+    if _has_row_names(header, [cells for _, cells in body]):
+        if not quoted:
+            message = (
+                f"The header on line {top} is one name short, so the first column is taken as the "
+                f"names of the rows, as in R: {header[0]!r} begins with {body[0][1][1]!r}. If that "
+                "is wrong, add the name that is missing, or look for a stray separator."
+            )
+            warn(DataWarning(message))
+        header = ["", *header]
     width = _reach(header)
     for number, cells in body:
         if len(cells) != len(header) and (len(cells) < width or "".join(cells[width:]).strip()):
@@ -49,6 +64,23 @@ def text_table(lines: list[Line]) -> pd.DataFrame:
 def _reach(cells: list[str]) -> int:
     """The number of cells up to the last that is filled."""
     return max(i for i, cell in enumerate(cells, 1) if cell.strip())
+
+
+def _has_row_names(header: list[str], rows: list[list[str]]) -> bool:
+    """Whether each row has one cell more than the header, its name, as R's write.table writes."""
+    return (
+        all(len(cells) == len(header) + 1 for cells in rows)
+        and all(name.strip() for name in header)
+        and any(cells[-1].strip() for cells in rows)
+        and len({cells[0] for cells in rows}) == len(rows)
+    )
+
+
+def _comment_length(lines: list[Line]) -> int:
+    """How many lines begin with # above a header. Above a row, the last of them is the header."""
+    first = next((i for i, (_, cells) in enumerate(lines) if not cells[0].startswith("#")), 0)
+    is_row = first and any(re.fullmatch(_NUMBER_OR_DATE, cell.strip()) for cell in lines[first][1])
+    return first - is_row
 
 
 def _title_length(lines: list[Line]) -> int:

@@ -27,3 +27,14 @@ def refuse(
         which = labels[bad].unique()
         plural = "s" if len(which) > 1 else ""
         raise DataError(f"{problem} ({noun}{plural} {listing(which)}). {remedy}")
+
+
+def choose_sheet(names: list[str], with_data: list[str], sheet: str | None, noun: str) -> str:
+    """The part of a file that was asked for, or else the only one that holds data."""
+    if sheet is None and len(with_data) == 1:
+        return with_data[0]
+    if sheet is not None and sheet in names:
+        return sheet
+    raise DataError(
+        f'its {noun} are {listing(names, 20)}. Name one: sheet="…" (--sheet on the command line).'
+    )

@@ -1,10 +1,7 @@
 """The two steps that every regression shares: call the core, and make a result of its estimate."""
 
-import inspect
-import warnings
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack
-from itertools import takewhile
 from typing import Any, TypeVar
 
 import jax
@@ -13,6 +10,7 @@ import pandas as pd
 
 from jaxsurv.core import Estimate
 from jaxsurv.core.resample import RESAMPLING
+from jaxsurv.data.caller import warn
 from jaxsurv.data.messages import count
 from jaxsurv.data.rows import Rows
 from jaxsurv.errors import ConvergenceWarning
@@ -79,13 +77,3 @@ def result_fields(
         "_influence": pd.DataFrame(influence, rows.cluster_ids, names),
         "_terms": rows.design.terms,
     }
-
-
-def warn(concern: Warning) -> None:
-    """Warn at the user's own line, however deep in the package this is called."""
-    frame, modules = inspect.currentframe(), []
-    while frame:
-        modules.append(frame.f_globals.get("__name__", ""))
-        frame = frame.f_back
-    inside = list(takewhile(lambda name: name.startswith("jaxsurv."), modules))
-    warnings.warn(concern, stacklevel=len(inside) + 1)

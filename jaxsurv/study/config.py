@@ -11,6 +11,8 @@ from typing import Annotated, Any, TypeVar
 import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
+from jaxsurv.data.text import decode
+
 FORMAT = 1
 MAX_BYTES = 2**20
 MAX_REPLICATES = 10_000_000
@@ -117,10 +119,9 @@ def _parse(path: Path) -> dict[str, Any]:
         raise ValueError(f"cannot read the config {path}: {error.strerror}") from None
     if len(content) > MAX_BYTES:
         raise ValueError(f"the config {path} is larger than the limit of {MAX_BYTES:,} bytes")
-    encoding = "utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
     try:
-        return tomllib.loads(content.decode(encoding), parse_float=Spelled)
-    except UnicodeDecodeError:
+        return tomllib.loads(decode(content), parse_float=Spelled)
+    except UnicodeError:
         raise ValueError(f"the config {path} is not UTF-8 text; save it as UTF-8") from None
     except (ValueError, RecursionError) as error:
         raise ValueError(f"the config {path} is not valid TOML: {error}") from None

@@ -40,7 +40,10 @@ def test_the_flags_are_the_functions_keywords(name):
         assert text.strip(), "the docstring leaves it out"
         has_default = keyword.default not in (None, keyword.empty)
         assert default == f"{keyword.default}]" * has_default
-    assert list(flags) == ["--sheet", "--decimal", "--style", "--json", "--plot", "--save"]
+    assert list(flags) == [
+        *("--sheet", "--decimal", "--encoding"),
+        *("--style", "--json", "--plot", "--save"),
+    ]
 
 
 def test_every_model_has_a_subcommand_and_is_in_the_table_of_the_tests():

@@ -2,6 +2,7 @@ import gzip
 import io
 import sys
 
+import numpy as np
 import pandas as pd
 import polars as pl
 import pyarrow as pa
@@ -12,6 +13,7 @@ import jaxsurv as js
 from jaxsurv.data import limits
 from jaxsurv.data.columns import as_frame
 from jaxsurv.data.files import read
+from jaxsurv.data.text import decode
 from jaxsurv.errors import DataError
 
 CLEAN = "id,time,group\n1,1.5,été\n2,NA,None\n3,1.234,b c\n"
@@ -43,12 +45,60 @@ def read_text(tmp_path):
         "My study of three patients\n" + CLEAN.replace(",", ";").replace(".", ","),
         CLEAN.replace("1.5", "１．５"),
         "sep=;\n" + CLEAN.replace(",", ";"),
+        "#Patient,Months,Arm\n#STRING,NUMBER,STRING\n#1,1,1\n" + CLEAN,
+        *(
+            CLEAN.replace("NA", cell)
+            for cell in ["#DIV/0!", "#NAME?", "#¡VALOR!", "[Not Available]"]
+        ),
     ],
 )
 def test_spellings_of_one_table(read_text, content):
     expected = {"id": [1, 2, 3], "time": [1.5, None, 1.234], "group": ["été", "None", "b c"]}
     found = read_text(content).reset_index(drop=True)
     pd.testing.assert_frame_equal(found, pd.DataFrame(expected), check_exact=True)
+
+
+@pytest.mark.parametrize(
+    "encoding", ["utf-8", "utf-8-sig", "cp1252", "utf-16", "utf-16-le", "utf-16-be", "utf-32"]
+)
+def test_any_text_comes_back_from_any_encoding(encoding):
+    rng = np.random.default_rng(0)
+    words = ["été", "µg/L", "±", "°C", "€", "ñandú", "Ærø", "½", "§", "Ö", "×", "m²", "a", "dead"]
+    words += [] if encoding == "cp1252" else ["≥5", "IFN-γ", "男", "муж", "Łódź", "Ş"]
+    for n in rng.integers(1, 60, 40):
+        cells = rng.choice(rng.choice(words, 3), n)
+        text = "id,group\n" + "".join(f"{k},{cell}\n" for k, cell in enumerate(cells))
+        assert decode(text.encode(encoding)) == text
+
+
+def test_another_encoding_can_be_named(read_text):
+    content = "id,sex\n1,男\n2,女\n\n".encode("shift_jis")
+    with pytest.raises(DataError, match=r"its encoding is unknown.*encoding="):
+        read_text(content)
+    assert read_text(content, encoding="shift_jis")["sex"].tolist() == ["男", "女"]
+    with pytest.raises(DataError, match="'utf-8' codec can't decode"):
+        read_text(content, encoding="utf-8")
+    with pytest.raises(ValueError, match="encoding must be"):
+        read_text(content, encoding="japanese")
+
+
+@pytest.mark.parametrize("first", ["#", "#id"])
+@pytest.mark.parametrize("rows", ["1,2.5\n2,3\n", "#1,2.5\n#2,3\n", "a,2020-01-31\nb,2020-02-01\n"])
+def test_a_header_may_begin_as_a_comment_does(read_text, first, rows):
+    data = read_text(f"{first},time\n{rows}")
+    assert (list(data), len(data)) == ([first, "time"], 2)
+
+
+@pytest.mark.parametrize("separator", " \t,;")
+def test_a_header_one_name_short_stands_over_row_names(read_text, separator):
+    content = '"time" "arm"\n"1" 2.5 "a"\n"3" NA "b"\n"4" 7 "a"\n'.replace(" ", separator)
+    expected = pd.DataFrame({"row": [1, 3, 4], "time": [2.5, None, 7], "arm": [*"aba"]})
+    pd.testing.assert_frame_equal(read_text(content).reset_index(drop=True), expected)
+    # Without R's quotes, it may as well be the last name that is missing.
+    with pytest.warns(js.DataWarning, match="one name short.*'time' begins with '2.5'") as caught:
+        found = read_text(content.replace('"', ""))
+    pd.testing.assert_frame_equal(found.reset_index(drop=True), expected)
+    assert caught[0].filename == __file__
 
 
 def test_rows_are_labelled_by_their_line(read_text):
@@ -89,6 +139,9 @@ def test_booleans_and_row_names(read_text):
         (gzip.compress(CLEAN.encode(), mtime=0), "not a text file"),
         ("a,b\n1,x\n2,y\0\n", "line 3 has the control code"),
         (b"PK\x03\x04\x14\x00", "Excel file is cut"),
+        (b"\xd0\xcf\x11\xe0" + "EncryptedPackage".encode("utf-16-le"), "password"),
+        (b"**COMPRESSED** **COMPRESSED**", "PROC CPORT"),
+        ("a,b\n1,2,3\n1,4,5\n", "line 2 has 3 cells"),
     ],
     ids=lambda value: repr(value)[:30],
 )
@@ -161,6 +214,9 @@ WRITERS = {
     "stata": lambda path: TABLE.astype({"time": "float32"}).to_stata(path, write_index=False),
     "stata 118": lambda path: TABLE.to_stata(path, write_index=False, version=118),
     "sas transport": lambda path: pyreadstat.write_xport(TABLE, str(path), file_format_version=5),
+    "sas transport 8": lambda path: pyreadstat.write_xport(TABLE, str(path), file_format_version=8),
+    "spss": lambda path: pyreadstat.write_sav(TABLE, str(path)),
+    "spss zipped": lambda path: pyreadstat.write_sav(TABLE, str(path), compress=True),
 }
 
 
@@ -197,3 +253,12 @@ def test_polars_and_arrow_keep_long_ids_and_the_order_of_levels():
         frame = as_frame(data)
         assert frame["id"].tolist() == [2**60, 2**60 + 1, pd.NA]
         assert list(frame["arm"].cat.categories) == ["low", "high"]
+
+
+def test_a_polars_categorical_is_sorted_and_its_longest_ids_stay_distinct():
+    arm = pl.Series(["low", "high"], dtype=pl.Categorical)
+    frame = as_frame(
+        pl.DataFrame({"arm": arm, "id": pl.Series([10**20, 10**20 + 1], dtype=pl.Int128)})
+    )
+    assert list(frame["arm"].cat.categories) == ["high", "low"]
+    assert frame["id"].nunique() == 2

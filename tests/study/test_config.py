@@ -40,7 +40,7 @@ def saved(tmp_path):
     return save
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
 @pytest.mark.parametrize("newline", ["\n", "\r\n"])
 def test_a_config_is_read_as_editors_save_it(encoding, newline, saved):
     plan = plan_of(saved(TEXT.replace("\n", newline).encode(encoding)))
@@ -114,7 +114,7 @@ def test_a_file_that_cannot_be_read_is_a_value_error(saved, tmp_path):
         with pytest.raises(ValueError, match="cannot read the config"):
             read(path)
     with pytest.raises(ValueError, match="save it as UTF-8"):
-        read(saved(TEXT.encode("latin-1")))
+        read(saved(TEXT.encode("cp850") + b"# \x81"))
 
 
 @pytest.mark.parametrize("path", sorted(CONFIGS.glob("*.toml")), ids=lambda path: path.stem)

@@ -1,0 +1,19 @@
+"""The user's own code, from which the package was called."""
+
+import inspect
+import warnings
+from types import FrameType
+
+
+def warn(concern: Warning) -> None:
+    """Warn at the user's own line, however deep in the package this is called."""
+    warnings.warn(concern, stacklevel=_outside()[1])
+
+
+def _outside() -> tuple[FrameType, int]:
+    """The innermost frame outside the package, and how far above this one it is."""
+    frame, depth = inspect.currentframe(), 0
+    assert frame is not None
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("jaxsurv."):
+        frame, depth = frame.f_back, depth + 1
+    return frame, depth
