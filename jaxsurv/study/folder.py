@@ -18,10 +18,11 @@ import numpy as np
 from jaxsurv.output.atomic import atomic
 from jaxsurv.study.chunks import VERSION, Fits, join
 from jaxsurv.study.config import key_name
-from jaxsurv.study.identity import CODE
+from jaxsurv.study.identity import CODE, code_difference
 from jaxsurv.study.plan import Series
 
-FORMAT = 1
+FORMAT = 2  # of the manifest; format 1 had a single digest of a user's code
+CHUNK_FORMAT = 1
 MANIFEST = "study.json"
 
 
@@ -30,7 +31,7 @@ class Folder:
 
     def __init__(self, path: Path, identity: dict[str, Any]) -> None:
         self.path = path
-        self._identity = json.dumps(identity, sort_keys=True)
+        identity = json.loads(json.dumps(identity))
         if path.exists() and not path.is_dir():
             raise ValueError(f"the output folder {path} is a file")
         path.mkdir(parents=True, exist_ok=True)
@@ -39,8 +40,14 @@ class Folder:
                 json.dump({"format": FORMAT, "jaxsurv": VERSION, "study": identity}, file, indent=1)
         manifest = self._manifest()
         self._version = manifest.get("jaxsurv")
-        if difference := _difference(manifest["study"], json.loads(json.dumps(identity)), []):
+        if difference := _difference(manifest["study"], identity, []):
             raise self._refusal(f"belongs to another config: {difference}")
+        self._identity = json.dumps(manifest.get("begun as", manifest["study"]), sort_keys=True)
+        if manifest["format"] == 1 and manifest["study"] != identity:
+            # From now on the fuller digests guard the folder. Its chunks keep their names.
+            changes = {"format": FORMAT, "study": identity, "begun as": manifest["study"]}
+            with atomic(path / MANIFEST, "w") as file:
+                json.dump(manifest | changes, file, indent=1)
 
     def check_version(self) -> None:
         """Refuse to add to the results of another version, which may compute other numbers."""
@@ -61,7 +68,7 @@ class Folder:
         folder.mkdir(parents=True, exist_ok=True)
         path = folder / f"{numbers.start:08d}-{numbers.stop:08d}.npz"
         with atomic(path, "wb") as file:
-            np.savez(file, format=FORMAT, label=_label(path), **fits._asdict())
+            np.savez(file, format=CHUNK_FORMAT, label=_label(path), **fits._asdict())
 
     def load(self, series: Series, replicates: int) -> Fits:
         """The first `replicates` fits of a series."""
@@ -97,9 +104,9 @@ class Folder:
             manifest = None
         if not isinstance(manifest, dict) or not {"format", "study"} <= manifest.keys():
             raise self._refusal(f"has a {MANIFEST} that is damaged, or not from a study")
-        if manifest["format"] != FORMAT:
+        if manifest["format"] not in (1, FORMAT):
             raise self._refusal(
-                f"has format {manifest['format']!r}, and this version reads {FORMAT}"
+                f"has format {manifest['format']!r}, and this version reads 1 and {FORMAT}"
             )
         return manifest
 
@@ -116,20 +123,21 @@ def _read(path: Path) -> Fits | None:
     content = io.BytesIO(path.read_bytes())
     with suppress(Exception), np.load(content, allow_pickle=False) as stored:  # any damage
         intact = stored.zip.testzip() is None
-        if intact and stored["format"] == FORMAT and stored["label"] == _label(path):
+        if intact and stored["format"] == CHUNK_FORMAT and stored["label"] == _label(path):
             return Fits._make(stored[name] for name in Fits._fields)
     return None
 
 
 def _difference(old: Any, new: Any, location: list[str]) -> str | None:
     """The first key at which two identities differ."""
+    if location[-1:] == [CODE]:
+        reason = code_difference(old, new) if old and new else "has changed"
+        return reason and f"the code of {key_name(location[:-1])} {reason}"
     if isinstance(old, dict) and isinstance(new, dict):
         found = (_difference(old.get(key), new.get(key), [*location, key]) for key in new | old)
         return next(filter(None, found), None)
     if old == new:
         return None
-    if location[-1:] == [CODE]:
-        return f"the code of {key_name(location[:-1])} has changed"
     there, here = (
         "unset" if v is None else "set" if isinstance(v, dict) else repr(v) for v in (old, new)
     )

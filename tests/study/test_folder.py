@@ -135,7 +135,7 @@ def test_a_folder_from_another_config_is_refused_untouched(change, message, copy
     [
         ("summary.csv", "my own", "files that are not from a study"),
         ("study.json", "[1", "damaged, or not from a study"),
-        ("study.json", '{"format": 2, "study": {}}', "has format 2, and this version reads 1"),
+        ("study.json", '{"format": 3, "study": {}}', "has format 3, and this version reads 1"),
     ],
 )
 def test_any_other_folder_is_refused_untouched(name, text, message, tmp_path):
