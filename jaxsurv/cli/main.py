@@ -50,7 +50,10 @@ def main() -> None:
     """Run a command. Bad input gives one message and no traceback."""
     gc.set_threshold(100_000)  # importing JAX and pandas makes many objects, and little garbage
     warnings.showwarning = _show_warning
-    sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    for stream in sys.stdout, sys.stderr:
+        # Windows would write to a file or a pipe in a code page that lacks most letters.
+        encoding = None if stream.isatty() else "utf-8"
+        stream.reconfigure(encoding=encoding, errors="backslashreplace")  # type: ignore[union-attr]
     try:
         app(prog_name="jaxsurv")
     except (ValueError, OSError) as error:

@@ -1,7 +1,32 @@
 """Keep a user's text as text in Markdown, LaTeX and spreadsheets."""
 
 import re
+import unicodedata
 
+# pdflatex knows the accents of Latin letters, but has these only in formulas.
+_MATH = {
+    "≤": r"\leq",
+    "≥": r"\geq",
+    "−": "-",
+    "≠": r"\neq",
+    "≈": r"\approx",
+    "∞": r"\infty",
+    "′": "'",
+}
+_MATH |= {raised: f"^{{{sign}}}" for raised, sign in zip("⁰⁴⁵⁶⁷⁸⁹⁺⁻", "0456789+-", strict=True)}
+_MATH |= {lowered: f"_{{{digit}}}" for digit, lowered in enumerate("₀₁₂₃₄₅₆₇₈₉")}
+_LETTERS = (
+    "alpha beta gamma delta varepsilon zeta eta theta iota kappa lambda mu nu xi pi rho varsigma "
+    "sigma tau upsilon varphi chi psi omega Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi "
+    "Psi Omega"
+)
+_GREEK = {
+    letter: "\\" + name
+    for letter, name in zip("αβγδεζηθικλμνξπρςστυφχψωΓΔΘΛΞΠΣΥΦΨΩ", _LETTERS.split(), strict=True)
+}
+_GREEK |= {
+    g: rf"\mathrm{{{latin}}}" for g, latin in zip("ΑΒΕΖΗΙΚΜΝΟΡΤΧο", "ABEZHIKMNOPTXo", strict=True)
+}
 _LATEX = {
     **{sign: "\\" + sign for sign in "&%$#_{}"},
     **{sign: "{" + sign + "}" for sign in "[]*"},  # after \\, these would start an option
@@ -12,9 +37,7 @@ _LATEX = {
     ">": r"\textgreater{}",
     "|": r"\textbar{}",
     "`": r"\textasciigrave{}",
-    "≤": r"$\leq$",
-    "≥": r"$\geq$",
-    "−": "$-$",
+    **{sign: f"${code}$" for sign, code in (_MATH | _GREEK).items()},
 }
 
 
@@ -31,7 +54,7 @@ def markdown(text: str) -> str:
 
 def latex(text: str) -> str:
     """Text for a paragraph or a cell of LaTeX."""
-    return "".join(_LATEX.get(sign, sign) for sign in one_line(text))
+    return "".join(_LATEX.get(sign, sign) for sign in unicodedata.normalize("NFC", one_line(text)))
 
 
 def spreadsheet(text: str) -> str:

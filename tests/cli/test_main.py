@@ -23,7 +23,9 @@ def run(home):
     def run(*arguments, python=(), **environment):
         environment = os.environ | {"HOME": str(home), "XDG_CACHE_HOME": str(home)} | environment
         command = [sys.executable, *python, "-m", "jaxsurv", *arguments]
-        return subprocess.run(command, capture_output=True, text=True, env=environment, cwd=home)
+        return subprocess.run(
+            command, capture_output=True, encoding="utf-8", env=environment, cwd=home
+        )
 
     return run
 
@@ -78,3 +80,9 @@ def test_the_cache_is_private_and_can_be_turned_off(run, tmp_path, monkeypatch):
     assert cache.stat().st_mode & 0o777 == 0o700
     cache.chmod(0o777)
     assert "others can write" in run(*arguments, XDG_CACHE_HOME=str(tmp_path)).stderr
+
+
+def test_redirected_output_is_utf_8_whatever_the_code_page(run, home):
+    (home / "greek.csv").write_text("t,e,g\n1,1,IFN-γ\n2,1,IFN-γ\n", encoding="cp1253")
+    arguments = "greek.csv", "Surv(t, e) ~ g", "--encoding", "cp1253"
+    assert "IFN-γ" in run("fit", "kaplan-meier", *arguments, PYTHONIOENCODING="cp1252").stdout
