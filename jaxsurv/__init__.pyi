@@ -3,6 +3,7 @@ from . import datasets as datasets
 from . import plot as plot
 from . import study as study
 from .data.dates import intervals_from_dates as intervals_from_dates
+from .data.dates import intervals_from_wide as intervals_from_wide
 from .data.files import read as read
 from .data.visits import episodes_from_visits as episodes_from_visits
 from .errors import ConvergenceWarning as ConvergenceWarning

@@ -63,11 +63,13 @@ def run(
     outputs.check_targets(Path(file), plot=plot, save=save)
     options = {name: value for name, value in flags.items() if value not in (None, [])}
     data = _data(model, file, formula, options, sheet=sheet, decimal=decimal, encoding=encoding)
-    # A flag that may repeat, given once, is one number for all.
+    # A flag that may repeat, given once, is one value.
     options |= {k: v[0] for k, v in options.items() if isinstance(v, list) and len(v) == 1}
     result = getattr(js, model)(formula, data, **options)
 
     typer.echo(outputs.as_json(result) if as_json else result.table(style.value), nl=False)
+    if style == Style.csv:
+        typer.echo(outputs.around_table(result), err=True)
     if save:
         result.save(save)
     if not getattr(result, "converged", True):
@@ -79,12 +81,18 @@ def run(
 def _data(model: str, file: str, formula: str, options: dict[str, Any], **reading: Any) -> Any:
     """The file, with its columns spelled as the command spells them."""
     from jaxsurv.data.files import respell
-    from jaxsurv.data.names import swap_names
+    from jaxsurv.data.names import Names, swap_names
 
-    data = js.read(file, **reading)
-    names = swap_names(f"{formula} + {options.get('random', '')}", data.columns)[1].columns
-    flags = MODELS[model].flags
-    return respell(data, [*names, *(options[k] for k in options if flags[k].metavar == COLUMN)])
+    data, flags = js.read(file, **reading), MODELS[model].flags
+    named = {name: value for name, value in options.items() if flags[name].metavar == COLUMN}
+    wanted = [
+        name for value in named.values() for name in ([value] if isinstance(value, str) else value)
+    ]
+    data = respell(data, wanted)
+    code = [formula, options.get("random", "")]
+    code += [named["terminal"]] if named.get("terminal") not in (None, *data.columns) else []
+    mentioned = swap_names(" + ".join(code), data.columns, Names(), {})[1].columns
+    return respell(data, [*wanted, *mentioned])
 
 
 def _command(model: str) -> Callable[..., None]:

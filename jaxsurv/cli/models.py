@@ -91,7 +91,8 @@ def _flag(keyword: ast.arg, default: ast.expr | None, kind: str, text: str) -> F
         "" if value is None else f" [default: {value!s}]",
     ]
     metavar = "NUMBER" if number else COLUMN if text.startswith("The column") else "TEXT"
-    return Flag(" ".join(filter(None, parts)), number or str, metavar, default is None)
+    words = list[str] if "Sequence[str]" in annotations else str
+    return Flag(" ".join(filter(None, parts)), number or words, metavar, default is None)
 
 
 MODELS = _models()

@@ -1,4 +1,4 @@
-"""What `jaxsurv fit` writes besides its table: JSON and a figure."""
+"""What `jaxsurv fit` writes besides its table: JSON, a figure, and the notes that CSV lacks."""
 
 import dataclasses
 import json
@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.output.atomic import atomic
+from jaxsurv.output.escaping import one_line
 
 FIGURES = ("png", "pdf", "svg", "eps", "jpg", "jpeg", "tif", "tiff")
 DOTS_PER_INCH = 300
@@ -37,6 +38,12 @@ def draw(result: Any, path: Path) -> None:
     figure = result.plot().figure
     with atomic(path.expanduser(), "wb") as file:
         figure.savefig(file, format=_format(path), dpi=DOTS_PER_INCH, bbox_inches="tight")
+
+
+def around_table(result: Any) -> str:
+    """The heading and the notes of the summary, for which CSV has no place."""
+    tables = [section.shown for section in result.summary()._sections]
+    return "\n".join(one_line(line) for t in tables for line in (*t.heading, *t.notes) if line)
 
 
 def as_json(result: Any) -> str:

@@ -1,6 +1,7 @@
 """From a caller's column, of any dtype, to plain numbers, levels or ids."""
 
 import difflib
+import unicodedata
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,8 @@ from numpy.typing import NDArray
 from pandas.api.types import infer_dtype
 
 from jaxsurv.data.frames import from_foreign
-from jaxsurv.data.messages import listing, refuse
+from jaxsurv.data.labels import as_codes
+from jaxsurv.data.messages import listing, quoted, refuse
 from jaxsurv.errors import DataError
 
 # Kinds of column, as `infer_dtype` names them.
@@ -77,22 +79,30 @@ def is_missing(values: pd.Series) -> NDArray[np.bool_]:
 
 
 def plain(values: pd.Series) -> Any:
-    """A complete column as float64, bool, a Categorical of the levels present, or its dates."""
+    """A column as float64, bool, a Categorical of the levels present, or its dates.
+
+    One with missing values takes a type in which a formula can fill them in.
+    """
     kind = infer_dtype(values)
     if kind == "boolean":
-        return values.to_numpy(bool)
+        return values.astype("boolean").array if values.hasnans else values.to_numpy(bool)
     if kind in DATES:
         return values.array
     if kind not in NUMBERS:
-        return categorical(values)
+        coded = categorical(values.mask(is_missing(values)))
+        return (
+            np.asarray(coded, object)
+            if coded.isna().any() and values.dtype != "category"
+            else coded
+        )
     # Integers become floats, or their products could overflow without a word.
-    numbers = values.to_numpy(np.float64)
+    numbers = values.to_numpy(np.float64, na_value=np.nan)
     if kind == "integer":
         refuse(
             np.abs(numbers) >= LARGEST_EXACT,
             values.index,
             f"{values.name!r} holds integers too large to compute with exactly",
-            "Convert it with astype(str) if they are labels, or astype(float) if not.",
+            "Convert it with astype('category') if they are labels, or astype(float) if not.",
         )
     return numbers
 
@@ -100,13 +110,34 @@ def plain(values: pd.Series) -> Any:
 def categorical(values: pd.Series) -> pd.Categorical:
     """The levels present: in a categorical's own order, or else sorted."""
     try:
-        codes, present = pd.factorize(values, sort=True)
+        codes, present = _factorize(values)
     except TypeError as error:
         raise _mixed_error(values, error) from None
     # A missing value turns a column of integers into floats; that must not rename its terms.
     levels = [int(v) if isinstance(v, float) and v.is_integer() else v for v in present.tolist()]
     ordered = getattr(values.dtype, "ordered", False)
     return pd.Categorical.from_codes(codes, pd.Index(levels), ordered=ordered)
+
+
+def composed(value: Any) -> Any:
+    """Text with each accent in one form, however it was typed; any other value as it is."""
+    return unicodedata.normalize("NFC", str(value)) if isinstance(value, str) else value
+
+
+def positions(values: pd.Series, known: pd.Index) -> NDArray[np.intp]:
+    """Where each value is among the `known` ones, or -1."""
+    place = {composed(value): k for k, value in enumerate(known.tolist())}
+    codes, distinct = pd.factorize(values)
+    return np.array([*(place.get(composed(value), -1) for value in distinct.tolist()), -1])[codes]
+
+
+def _factorize(values: pd.Series) -> tuple[NDArray[np.intp], pd.Index]:
+    codes, distinct = pd.factorize(values, sort=True)
+    texts = distinct.tolist() if distinct.dtype.kind in "OU" else []
+    if all(composed(value) is value for value in texts):
+        return codes, distinct
+    merged, distinct = pd.factorize(pd.Index(map(composed, texts)), sort=values.dtype != "category")
+    return np.append(merged, -1)[codes], distinct
 
 
 def _mixed_error(values: pd.Series, error: TypeError) -> DataError:
@@ -116,7 +147,7 @@ def _mixed_error(values: pd.Series, error: TypeError) -> DataError:
 def numbers(values: pd.Series, name: str) -> NDArray[np.float64]:
     """A column that must be numeric, as float64 with NaN where it is missing."""
     if isinstance(values.dtype, pd.CategoricalDtype):
-        values = values.astype(object)
+        values = as_codes(values).astype(object)
     kind = infer_dtype(values)
     if kind in NUMBERS or kind == "boolean":
         return values.to_numpy(np.float64, na_value=np.nan)
@@ -137,20 +168,20 @@ def dates_error(name: str) -> DataError:
     """The error for dates or durations where numbers are needed: their unit is not ours to pick."""
     return DataError(
         f"{name!r} holds dates or durations. Make a column of numbers in the unit you mean, "
-        "such as (end - entry) / pd.Timedelta(days=1)."
+        "such as (end - entry) / pd.Timedelta(days=1), or write that in the formula."
     )
 
 
 def check_text(values: pd.Series, coded: pd.Categorical) -> None:
     """Refuse text that was not meant as categories, before it becomes a dummy for each value."""
-    name, levels = values.name, coded.categories.astype(str)
-    as_category = f"If it is categorical, write C({name})."
+    name, levels = str(values.name), coded.categories.astype(str)
+    as_category = f"If it is categorical, write C({quoted(name)})."
     if len(levels) <= MOST_DIGIT_LEVELS and all(level.isdigit() for level in levels):
         return
     like_number = np.asarray(levels.str.fullmatch(_LIKE_NUMBER))
     if like_number[coded.codes].mean() > 0.5:
         try:
-            numbers(values, str(name))
+            numbers(values, name)
         except DataError as error:
             raise DataError(f"{error} {as_category}") from None
     if len(levels) > MOST_TEXT_LEVELS:
@@ -158,7 +189,7 @@ def check_text(values: pd.Series, coded: pd.Categorical) -> None:
             f"{name!r} is text with {len(levels):,} different values, such as "
             f"{listing(levels[:3])}. Convert it to numbers. {as_category}"
         )
-    check_spelling(str(name), levels, f" If they are different groups, write C({name}).")
+    check_spelling(name, levels, f" If they are different groups, write C({quoted(name)}).")
 
 
 def check_spelling(name: str, levels: pd.Index, otherwise: str = "") -> None:
@@ -181,10 +212,10 @@ def number_ids(ids: pd.Series) -> tuple[NDArray[np.intp], pd.Index]:
             np.abs(ids.to_numpy(np.float64)) >= 2.0 ** (digits + 1),
             ids.index,
             f"{ids.name!r} holds floats so large that different ids may have been rounded to one",
-            "Read it again as text or as Int64.",
+            "Their digits are lost: take the ids from their source, as text or as long integers.",
         )
     try:
-        codes, distinct = pd.factorize(ids, sort=True)
+        codes, distinct = _factorize(ids)
     except TypeError as error:
         raise DataError(f"{ids.name!r} cannot serve as ids ({error}). Give it one type.") from None
     if infer_dtype(distinct) in ("string", "mixed", "mixed-integer"):

@@ -1,16 +1,32 @@
-"""From the dates of events, entry and exit to (start, stop] rows."""
+"""From the dates or times of events, entry and exit to (start, stop] rows."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 from pandas.api.types import infer_dtype
 
 from jaxsurv.data import columns
 from jaxsurv.data.messages import listing, refuse
+from jaxsurv.data.ties import same_time
 from jaxsurv.errors import DataError
 
 MOST_YEARS = 120
 DAYS = {"days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "years": 365.25}
 _MADE = ["start", "stop", "event"]
+
+Events = list[tuple[NDArray[np.intp], pd.Series]]  # columns of times, each with its subjects
+
+
+class _Follow(NamedTuple):
+    """The follow-up of n subjects with E events, in time since entry."""
+
+    ids: pd.Index  # (n,)
+    length: NDArray[np.float64]  # (n,)
+    owner: NDArray[np.intp]  # (E,)
+    time: NDArray[np.float64]  # (E,)
 
 
 def intervals_from_dates(
@@ -54,23 +70,109 @@ def intervals_from_dates(
     0  a    0.0  10.0      1  2020-01-01  2020-03-01
     1  a   10.0  60.0      0  2020-01-01  2020-03-01
     """
-    if not isinstance(unit, str) or unit not in DAYS:
-        raise ValueError(f"unit must be one of {listing(list(DAYS))}, not {unit!r}")
+    _check_unit(unit)
     subjects = columns.as_frame(subjects)
     if not isinstance(events, pd.DataFrame) or len(events):
         events = columns.as_frame(events)
-    if taken := [name for name in _MADE if name in subjects.columns]:
-        raise DataError(f"The subjects already have the column {listing(taken)}. Rename it.")
     ids, owner = _owners(columns.column(subjects, id), columns.column(events, id))
-    own_ids = ids[owner]
-    began, ended, happened = _same_clock(
-        _dates(columns.column(subjects, entry), ids),
-        _dates(columns.column(subjects, exit), ids),
-        _dates(columns.column(events, date), own_ids),
-    )
-    length = (ended - began) / np.timedelta64(1, "D")
-    time = (happened - began[owner]) / np.timedelta64(1, "D")
-    refuse(length < 0, ids, f"{exit!r} is before {entry!r}", "Correct the dates.", "subject")
+    happened = _dates(columns.column(events, date), ids[owner])
+    length, (time,) = _since_entry(subjects, ids, entry, exit, [(owner, happened)])
+    found = _Follow(ids, length / DAYS[unit], owner, time / DAYS[unit])
+    return _cut(subjects, found, id, repr(entry), exit, terminal)
+
+
+def intervals_from_wide(
+    data: pd.DataFrame,
+    *,
+    id: str,
+    times: Sequence[str],
+    exit: str,
+    entry: str | None = None,
+    terminal: str | None = None,
+    unit: str | None = None,
+) -> pd.DataFrame:
+    """Turn a row for each subject, with a column for each event's time, into (start, stop] rows.
+
+    Parameters
+    ----------
+    data : DataFrame
+    id : str
+        The column of subjects.
+    times : list of str
+        The columns of the first, second, ... event, blank after a subject's last. They hold the
+        times at which events happened, and not the gaps between them.
+    exit : str
+        The column of the end of follow-up.
+    entry : str, optional
+        The column of its start; by default 0. Dates need it. All these columns are numbers, or
+        all are dates as in `intervals_from_dates`.
+    terminal : str, optional
+        As in `intervals_from_dates`.
+    unit : {"days", "weeks", "months", "years"}, optional
+        For dates; by default "days".
+
+    Returns
+    -------
+    DataFrame
+        `id`, start and stop in time since entry, event, and the columns other than `times`.
+
+    Examples
+    --------
+    >>> wide = pd.DataFrame({"id": [1, 2], "r1": [3, None], "r2": [7, None], "end": [10, 4]})
+    >>> intervals_from_wide(wide, id="id", times=["r1", "r2"], exit="end")
+       id  start  stop  event  end
+    0   1    0.0   3.0      1   10
+    1   1    3.0   7.0      1   10
+    2   1    7.0  10.0      0   10
+    3   2    0.0   4.0      0    4
+    """
+    data, times = columns.as_frame(data), [times] if isinstance(times, str) else list(times)
+    if not times or {id, entry, exit, terminal} & set(times):
+        raise DataError("times must name the columns of the events, and none that has another use.")
+    ids, _ = _owners(columns.column(data, id), columns.column(data, id))
+    cells = [columns.column(data, name) for name in times]
+    owners = [np.flatnonzero(~columns.is_missing(values)) for values in cells]
+    events = [(own, values.take(own)) for own, values in zip(owners, cells, strict=True)]
+    if entry is None or infer_dtype(columns.column(data, entry)) in columns.NUMBERS:
+        if unit is not None:
+            raise ValueError("unit is for dates, with entry: numbers keep their own unit")
+        length, elapsed = _less_entry(data, ids, entry, exit, events)
+    else:
+        _check_unit(unit := unit or "days")
+        dates = [(own, _dates(values, ids[own])) for own, values in events]
+        length, elapsed = _since_entry(data, ids, entry, exit, dates)
+        length, elapsed = length / DAYS[unit], [time / DAYS[unit] for time in elapsed]
+
+    before = np.full(len(ids), -np.inf)
+    for name, own, time in zip(times, owners, elapsed, strict=True):
+        remedy = "Fill in the earlier event, or list the columns in the order of the events."
+        refuse(np.isnan(before[own]), ids[own], f"{name!r} follows a blank", remedy, "subject")
+        remedy = (
+            "Leave a cell blank where there is no event. If the columns hold gaps, add them up "
+            "with data[times].cumsum(axis=1)."
+        )
+        problem = f"{name!r} is not after the event before it, or after entry"
+        refuse(time <= np.maximum(before[own], 0), ids[own], problem, remedy, "subject")
+        before = np.full(len(ids), np.nan)
+        before[own] = time
+    found = _Follow(ids, length, np.concatenate(owners), np.concatenate(elapsed))
+    origin = "time 0" if entry is None else repr(entry)
+    return _cut(data.drop(columns=times), found, id, origin, exit, terminal)
+
+
+def _check_unit(unit: str) -> None:
+    if not isinstance(unit, str) or unit not in DAYS:
+        raise ValueError(f"unit must be one of {listing(list(DAYS))}, not {unit!r}")
+
+
+def _since_entry(
+    subjects: pd.DataFrame, ids: pd.Index, entry: str, exit: str, events: Events
+) -> tuple[NDArray, list[NDArray]]:
+    """The days from entry to exit, and to each of the events."""
+    ends = (_dates(columns.column(subjects, name), ids) for name in (entry, exit))
+    began, ended, *happened = _same_clock(*ends, *(dates for _, dates in events))
+    day = np.timedelta64(1, "D")
+    length = (ended - began) / day
     refuse(
         length > MOST_YEARS * 365.25,
         ids,
@@ -78,8 +180,39 @@ def intervals_from_dates(
         "Replace a stand-in such as 9999-12-31 with the date last seen.",
         "subject",
     )
-    at_risk = "Correct the dates, or leave out events that fall outside follow-up."
-    refuse(time <= 0, own_ids, f"An event is on or before {entry!r}", at_risk, "subject")
+    return length, [(d - began[own]) / day for (own, _), d in zip(events, happened, strict=True)]
+
+
+def _less_entry(
+    subjects: pd.DataFrame, ids: pd.Index, entry: str | None, exit: str, events: Events
+) -> tuple[NDArray, list[NDArray]]:
+    """As `_since_entry`, for times that are numbers."""
+
+    def finite(values: pd.Series, ids: pd.Index) -> NDArray:
+        if len(values) and infer_dtype(values) in columns.DATES:
+            raise DataError(f"{values.name!r} holds dates, so entry must name a column of dates.")
+        found = columns.numbers(values, str(values.name)) if len(values) else np.empty(0)
+        problem = f"{values.name!r} is missing or infinite"
+        refuse(~np.isfinite(found), ids, problem, "Correct it.", "subject")
+        return found
+
+    began = np.zeros(len(ids)) if entry is None else finite(columns.column(subjects, entry), ids)
+    length = finite(columns.column(subjects, exit), ids) - began
+    return length, [finite(values, ids[own]) - began[own] for own, values in events]
+
+
+def _cut(
+    subjects: pd.DataFrame, found: _Follow, id: str, origin: str, exit: str, terminal: str | None
+) -> pd.DataFrame:
+    """Cut each subject's follow-up at its events. `origin` and `exit` name its ends in errors."""
+    if taken := [name for name in _MADE if name in subjects.columns]:
+        raise DataError(f"The subjects already have the column {listing(taken)}. Rename it.")
+    ids, length, owner, time = found
+    own_ids = ids[owner]
+    refuse(length < 0, ids, f"{exit!r} is before {origin}", "Correct the times.", "subject")
+    time = np.where(same_time(time, length[owner]), length[owner], time)
+    at_risk = "Correct the times, or leave out events that fall outside follow-up."
+    refuse(time <= 0, own_ids, f"An event is on or before {origin}", at_risk, "subject")
     refuse(time > length[owner], own_ids, f"An event is after {exit!r}", at_risk, "subject")
     rows = pd.DataFrame({"owner": owner, "stop": time, "event": 1})
     refuse(
@@ -94,7 +227,6 @@ def intervals_from_dates(
     # An event on the day of exit ends the last interval itself.
     rows = pd.concat([rows, exits]).drop_duplicates(["owner", "stop"])
     rows = rows.sort_values(["owner", "stop"], ignore_index=True)
-    rows["stop"] /= DAYS[unit]
     rows["start"] = rows.groupby("owner")["stop"].shift(fill_value=0.0)
     kept = subjects.take(rows["owner"].to_numpy()).reset_index(drop=True)
     if terminal is not None:
@@ -109,11 +241,10 @@ def _owners(subjects: pd.Series, events: pd.Series) -> tuple[pd.Index, np.ndarra
     """The subjects' ids, and each event's position among them."""
     for ids in subjects, events:
         refuse(columns.is_missing(ids), ids.index, f"{ids.name!r} is missing", "Fill it in.")
-    columns.number_ids(subjects)
-    known = pd.Index(subjects, dtype=object)
-    remedy = "Give it one row: the events go in the other table."
-    refuse(known.duplicated(), known, "A subject is listed twice", remedy, "subject")
-    owner = known.get_indexer(pd.Index(events, dtype=object))
+    known, number = pd.Index(subjects, dtype=object), columns.number_ids(subjects)[0]
+    twice = np.bincount(number)[number] > 1
+    refuse(twice, known, "A subject is listed twice", "Give it one row.", "subject")
+    owner = columns.positions(events, known)
     remedy = "Add it to the subjects, and check that the ids have one type in both tables."
     refuse(owner < 0, pd.Index(events), "An event's subject is not listed", remedy, "subject")
     return known, owner

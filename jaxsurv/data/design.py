@@ -17,13 +17,13 @@ from numpy.typing import NDArray
 from pandas.api.types import infer_dtype
 
 from jaxsurv.data import columns
-from jaxsurv.data.collinearity import check_rank, constant_error
-from jaxsurv.data.formula import Formula, evaluation_error
+from jaxsurv.data.collinearity import ROUNDING, check_rank, constant_error
+from jaxsurv.data.expressions import evaluation_error
+from jaxsurv.data.formula import Formula, factors_of
 from jaxsurv.data.limits import check_coefficients
 from jaxsurv.data.messages import listing, refuse
+from jaxsurv.data.missing import Missing
 from jaxsurv.data.names import Names
-from jaxsurv.data.pitfalls import check_code
-from jaxsurv.data.transforms import FUNCTIONS
 from jaxsurv.errors import DataError
 
 
@@ -37,23 +37,35 @@ class Design:
     _stand_ins: Names
     _spec: ModelSpec
     _extremes: tuple[dict[str, Any], NDArray[np.float64]]  # some of its own rows, and their x
+    _absorbed: tuple[str, ...] = ()  # the columns left out, as they are constant within strata
 
     def matrix(self, newdata: pd.DataFrame) -> NDArray[np.float64]:
         """Code `newdata` as in the fit: one row for each of its rows, one column for each name."""
-        newdata = columns.as_frame(newdata)
+        newdata, names = columns.as_frame(newdata), self._stand_ins
         if self._unrepeatable:
             raise DataError(
                 f"{listing(self._unrepeatable)} would be computed from the new data and not from "
                 "the fit's. Fit again with a column made beforehand."
             )
         arrays = {
-            self._stand_ins.stand_in(name): _as_in_fit(columns.column(newdata, name), dtype)
+            names.stand_in(name): _as_in_fit(columns.column(newdata, name), dtype)
             for name, dtype in self.dtypes.items()
         }
-        x, spec = _evaluate(self._spec, arrays, newdata.index, self._stand_ins)
-        if tuple(map(self._stand_ins.restore, spec.column_names[1:])) != self.names:
+        missing = Missing({k: pd.Series(array) for k, array in arrays.items()}, names, len(newdata))
+        for factor in factors_of(self._spec.formula):
+            problem = f"{names.restore(factor)!r} is missing in the new data"
+            refuse(
+                missing.of(factor), newdata.index, problem, "Fill it in or leave those rows out."
+            )
+        return self._coded(arrays, newdata.index)
+
+    def _coded(self, arrays: dict[str, Any], index: pd.Index) -> NDArray[np.float64]:
+        x, spec = _evaluate(self._spec, arrays, index, self._stand_ins)
+        coded = pd.Index(map(self._stand_ins.restore, spec.column_names[1:]))
+        kept = ~coded.isin(self._absorbed)
+        if tuple(coded[kept]) != self.names:
             raise DataError("This version of formulaic codes the saved terms anew. Fit again.")
-        return x
+        return x if kept.all() else x[:, kept]
 
     @cached_property
     def _unrepeatable(self) -> list[str]:
@@ -63,25 +75,29 @@ class Design:
         for i, row in enumerate(x):
             alone = {name: array[i : i + 1] for name, array in arrays.items()}
             try:
-                again = _evaluate(self._spec, alone, pd.RangeIndex(1), self._stand_ins)[0][0]
+                again = self._coded(alone, pd.RangeIndex(1))[0]
             except DataError:  # such as the SD of one row
                 return [name for name in self.terms if "(" in name]
             differs |= np.abs(again - row) > 1e-8 * np.abs(x).max(axis=0)
         return np.array(self.names)[differs].tolist()
 
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What was left out and why."""
+        note = f"Left out {listing(self._absorbed, 20)}, whose effect the strata absorb."
+        return (note,) if self._absorbed else ()
+
 
 def build_design(
-    formula: Formula, arrays: dict[str, Any], index: pd.Index
+    formula: Formula, arrays: dict[str, Any], index: pd.Index, stratum: NDArray | None = None
 ) -> tuple[NDArray[np.float64], Design]:
     """Code the covariates of the rows that enter a fit. `index` names those rows in errors."""
-    names = formula.names
+    names, factors = formula.names, formula.factors
     if not formula.covariates:
         raise DataError(
             "The formula has no covariates, and this model has no intercept to estimate. "
             "Name a column after the ~."
         )
-    factors = [factor.expr for term in formula.terms for factor in term.factors]
-    check_code(factors, arrays, names)
     for factor in factors:
         if factor in arrays and infer_dtype(arrays[factor]) in columns.DATES:
             raise columns.dates_error(names.restore(factor))
@@ -93,15 +109,42 @@ def build_design(
     terms = {names.restore(term): tuple(map(names.restore, own)) for term, own in structure.items()}
     for term in (term for term, coded in terms.items() if not coded):
         raise constant_error(term)
-    coded = tuple(name for group in terms.values() for name in group)
-    check_coefficients(len(coded))
+    check_coefficients(x.shape[1])
+    absorbed: tuple[str, ...] = ()
+    if stratum is not None:
+        x, terms, absorbed = _less_absorbed(x, terms, stratum, formula.n_second)
+    coded = sum(terms.values(), ())
     check_rank(x, coded)
     dtypes = {name: arrays[names.stand_in(name)].dtype for name in formula.covariates}
     # A mean, rank or maximum over the rows shows where the column is largest or smallest.
-    computed = x if set(factors) - {"1", *arrays} else x[:, :0]
+    computed = x if set(factors) - set(arrays) else x[:, :0]
     ends = np.union1d(computed.argmin(axis=0), computed.argmax(axis=0))
     extremes = {name: array[ends] for name, array in arrays.items()}, x[ends]
-    return x, Design(coded, terms, dtypes, names, spec, extremes)
+    # A function in the response is not needed again, and must not keep the fit from being saved.
+    called = {key: own for key, own in names.functions.items() if key in " ".join(factors)}
+    return x, Design(coded, terms, dtypes, Names(names.columns, called), spec, extremes, absorbed)
+
+
+def _less_absorbed(
+    x: NDArray[np.float64], terms: dict[str, tuple[str, ...]], stratum: NDArray, n_second: int
+) -> tuple[NDArray[np.float64], dict[str, tuple[str, ...]], tuple[str, ...]]:
+    """Leave out the columns that vary only between strata, for which R's coxph gives NA."""
+    coded = pd.Index(sum(terms.values(), ()))
+    first = np.unique(stratum, return_index=True)[1][stratum]
+    gone = np.array([_same(own, own[first]) and not _same(own, own[0]) for own in x.T])
+    gone &= coded.isin(sum(list(terms.values())[: len(terms) - n_second], ()))
+    if gone.all():
+        raise DataError(
+            f"The strata absorb the effect of {listing(coded)}, as nothing in the formula varies "
+            "within a stratum. Leave out the strata, or add a covariate that does."
+        )
+    left = {term: tuple(n for n in own if n not in coded[gone]) for term, own in terms.items()}
+    kept = x[:, ~gone] if gone.any() else x
+    return kept, {term: own for term, own in left.items() if own}, tuple(coded[gone])
+
+
+def _same(values: NDArray, others: NDArray) -> bool:
+    return bool(np.abs(values - others).max() <= 2 * ROUNDING * np.abs(values).max())
 
 
 def _code(
@@ -138,7 +181,7 @@ def _evaluate(
     spec: ModelSpec, arrays: dict[str, Any], index: pd.Index, names: Names
 ) -> tuple[NDArray[np.float64], ModelSpec]:
     """The finite matrix without its intercept, and what formulaic learned in making it."""
-    materializer = PandasMaterializer(pd.DataFrame(arrays, copy=False), context=FUNCTIONS)
+    materializer = PandasMaterializer(pd.DataFrame(arrays, copy=False), context=names.scope)
     try:
         # Undefined values and unseen levels are refused below, with their rows.
         with np.errstate(all="ignore"), warnings.catch_warnings():
@@ -147,12 +190,15 @@ def _evaluate(
             matrix: Any = materializer.get_model_matrix(spec)
         x = np.asarray(matrix)[:, 1:].astype(np.float64, casting="same_kind")
     except Exception as error:
-        factors = [f.expr for term in spec.formula for f in term.factors]
-        blamed = [f for f in factors if f"`{f}`" in str(error)] or factors[1:]
+        factors = factors_of(spec.formula)
+        blamed = [f for f in factors if f"`{f}`" in str(error)] or factors
         cause = error.__cause__ if isinstance(error.__cause__, Exception) else error
-        raise evaluation_error(cause, names, " + ".join(dict.fromkeys(blamed))) from None
+        raise evaluation_error(cause, names, " + ".join(blamed)) from None
 
     spec = matrix.model_spec
+    for factor, found in materializer.factor_cache.items():
+        if found.values.__wrapped__ is None:  # formulaic would leave it out of its terms
+            raise DataError(f"{names.restore(factor)} returns nothing. It must return a column.")
     for factor, (_, state) in spec.encoder_state.items():
         if "categories" in state and factor not in arrays:
             values = materializer.factor_cache[factor].values.__wrapped__
@@ -174,30 +220,24 @@ def _check_finite(x: NDArray, coded: Sequence[str], index: pd.Index, names: Name
 
 
 def _as_in_fit(values: pd.Series, dtype: Any) -> Any:
-    """A column of new data, in the type that the fit saw."""
-    name = str(values.name)
-    refuse(
-        columns.is_missing(values),
-        values.index,
-        f"{name!r} is missing in the new data",
-        "Fill it in or leave those rows out.",
-    )
+    """A column of new data, in the type that the fit saw. It may have missing values."""
+    blank = columns.is_missing(values)
     if isinstance(dtype, pd.CategoricalDtype):
-        _refuse_unseen(values, dtype.categories)
-        codes = dtype.categories.astype(object).get_indexer(pd.Index(values, dtype=object))
-        return pd.Categorical.from_codes(codes, dtype=dtype)
+        _refuse_unseen(values[~blank], dtype.categories)
+        return pd.Categorical.from_codes(columns.positions(values, dtype.categories), dtype=dtype)
     if dtype.kind == "b":
-        _refuse_unseen(values, pd.Index([False, True]))
-        return values.to_numpy(bool)
-    return columns.numbers(values, name) if dtype.kind == "f" else values.array
+        _refuse_unseen(values[~blank], pd.Index([False, True]))
+        return columns.plain(values.astype(object).mask(blank).astype("boolean"))
+    if dtype.kind == "f":
+        return columns.numbers(values, str(values.name))
+    return np.asarray(columns.plain(values), object) if dtype == np.object_ else values.array
 
 
 def _refuse_unseen(values: pd.Series, levels: pd.Index) -> None:
-    known = set(levels.tolist())
-    if unseen := [value for value in values.unique().tolist() if value not in known]:
-        refuse(
-            values.isin(unseen).to_numpy(),
-            values.index,
-            f"{values.name!r} has {listing(unseen)}, which is not a level of the fit",
-            f"Its levels are {listing(levels, 20)}.",
-        )
+    unseen = columns.positions(values, levels) < 0
+    refuse(
+        unseen,
+        values.index,
+        f"{values.name!r} has {listing(values[unseen].unique())}, which is not a level of the fit",
+        f"Its levels are {listing(levels, 20)}.",
+    )

@@ -1,19 +1,17 @@
 """Parse a formula into its response and its terms. No data are read here."""
 
 import ast
-import math
 import re
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
-from typing import Any
 
-import formulaic
 import pandas as pd
-from formulaic.errors import FormulaicError
-from formulaic.parser import DefaultFormulaParser
+from formulaic import SimpleFormula
 
-from jaxsurv.data import limits
+from jaxsurv.data import caller, limits
 from jaxsurv.data.names import STRING, Names, swap_names
+from jaxsurv.data.pitfalls import check_syntax
+from jaxsurv.data.terms import INTERCEPT, has_dot, read_terms
 from jaxsurv.errors import DataError
 
 _EXAMPLE = '"Surv(time, event) ~ treat + age"'
@@ -25,16 +23,20 @@ _ARGUMENTS = {
 _HABITS = {
     r"cluster\(": 'Name the column in an option: cluster="id", or id="id" for recurrent events.',
     r"frailty[.\w]*\(": 'For correlated rows, use cluster="id"; in cox, add frailty="gamma".',
-    r"strata\(": 'In cox or additive_hazards, use strata="group"; otherwise, write C(group).',
+    r"strata\(": (
+        'In cox, additive_hazards or logrank_test, use strata="group"; otherwise, write C(group).'
+    ),
     r"(as\.)?factor\(": "Write C(x) for a categorical covariate.",
     r"relevel\(": 'Write C(x, contr.treatment("level")) to choose the reference level.',
-    r"offset\(": "There are no offsets. In an AFT model, write Surv(time / np.exp(z), event).",
+    r"offset\(": "There are no offsets. In aft, write Surv(time / np.exp(z), event).",
     r"(ns|pspline|rcs)\(": 'For a spline, write bs(x, df=4) or cr(x, df=3, constraints="center").',
     r"ifelse\(": "Write np.where(condition, a, b).",
+    r"pm(in|ax)\(": "Write np.minimum(a, b) or np.maximum(a, b).",
+    r"is\.na\(": "Write x.isna().",
     r"Q\(": "Put the column's name in `backticks`.",
     r"%in%\s*c\(": "Write status.isin([1, 2]).",
+    r"c\(": "Write a list as [1, 2].",
     r"!(?!=)": "For 'not', write x == 0.",
-    r"\.(?![\w.])(?<![)\]]\.)": "List the covariates by name.",
 }
 
 
@@ -44,57 +46,99 @@ class Formula:
 
     names: Names
     kind: str  # "Surv" or "Gap"
-    response: dict[str, str]  # the code of "time", "event" and, if given, "start"
-    terms: formulaic.SimpleFormula  # the right side, an intercept first
-    covariates: tuple[str, ...]  # the columns that the right side reads
-    columns: tuple[str, ...]  # the columns that either side reads
-    labels: frozenset[str]  # columns that it treats as categories, by C() or by quoting a level
+    response: dict[str, str]  # the code of "time", "event" and, if given, "start" and "terminal"
+    terms: SimpleFormula  # the right side, an intercept first
+    n_second: int  # how many of the last terms come from a second right side
+    nests: tuple[tuple[str, str], ...]  # each factor before a /, and the text around that /
+
+    @property
+    def factors(self) -> list[str]:
+        """The code of each factor of the right side."""
+        return factors_of(self.terms)
+
+    @property
+    def covariates(self) -> tuple[str, ...]:
+        """The columns that the right side reads."""
+        return self.names.read_by(" ".join(self.factors))
 
 
-def parse(formula: str, columns: pd.Index) -> Formula:
-    """Parse `formula` for a frame with these `columns`."""
+def factors_of(terms: SimpleFormula) -> list[str]:
+    """The code of each factor, but for the intercept."""
+    return [*dict.fromkeys(factor.expr for term in list(terms)[1:] for factor in term.factors)]
+
+
+def parse(
+    formula: str,
+    columns: pd.Index,
+    options: Sequence[str | None] = (),
+    *,
+    terminal: str | None = None,
+    second: str | None = None,
+) -> Formula:
+    """Parse `formula` for a frame with these `columns`.
+
+    `terminal` is a column or an expression. The terms of a `second` right side follow the others.
+    A dot stands for the columns that neither these, the response nor the `options` name.
+    """
     if not isinstance(formula, str):
         raise DataError(f"The formula must be a string such as {_EXAMPLE}, and come first.")
-    remedy = "Make its longer expressions into columns."
-    limits.check_limit(
-        len(formula), limits.FORMULA_LENGTH, "The formula has over {} characters", remedy
-    )
-    return _parse(formula, frozenset(c for c in columns.tolist() if str(c) in formula))
+    names, variables = Names(), caller.variables()
 
+    def swapped(text: str, what: str) -> str:
+        nonlocal names
+        if not isinstance(text, str):
+            raise DataError(f"Give {what} as a string, not as {type(text).__name__}.")
+        remedy = "Make its longer expressions into columns."
+        limits.check_limit(
+            len(text), limits.FORMULA_LENGTH, "The formula has over {} characters", remedy
+        )
+        code, names = swap_names(text, columns, names, variables)
+        _refuse_habits(code)
+        return code.strip()
 
-@lru_cache(maxsize=256)
-def _parse(formula: str, columns: frozenset[str]) -> Formula:
-    _refuse_habits(formula)
-    code, names = swap_names(formula.replace("\n", " "), columns)
-    left, right = _split(code)
+    reading = f"the formula {formula!r}"
     try:
-        kind, response = _response(left)
-        terms = _terms(right)
-    except (SyntaxError, FormulaicError) as error:
-        reason = error.msg if isinstance(error, SyntaxError) else str(error).splitlines()[0]
+        left, right = _split(swapped(formula, "the formula"))
+        kind, response = _response(left, names)
+        more = "" if second is None else swapped(second, "a right side").removeprefix("~")
+        if isinstance(terminal, str) and terminal in columns:
+            names = names.including([terminal])
+            response["terminal"] = names.stand_in(terminal)
+        elif terminal is not None:
+            response["terminal"] = _terminal(swapped(terminal, "terminal"), names)
+        dot = []
+        if has_dot(right):
+            taken = [*names.read_by(" ".join([*response.values(), more])), *options]
+            names = names.including(dot := [name for name in columns if name not in taken])
+        own = read_terms(right, list(map(names.stand_in, dot)), names)
+        reading = repr(second)
+        later = read_terms(more, (), names)
+    except SyntaxError as error:
         raise DataError(
-            f"Cannot read the formula {formula!r}: {names.restore(reason).rstrip('.')}. "
-            f"It should look like {_EXAMPLE}, with `backticks` around a name with spaces or signs."
+            f"Cannot read {reading}: {names.restore(error.msg).rstrip('.')}. A formula looks like "
+            f"{_EXAMPLE}, with `backticks` around a name with spaces or signs."
         ) from None
     except (RecursionError, MemoryError):
         raise DataError("The formula is nested too deeply. Make parts into columns.") from None
-    factors = [factor.expr for term in terms for factor in term.factors]
-    pieces = [*response.values(), *factors]
-    as_labels = [piece for piece in pieces if re.search(rf"\bC\(\w+[,)]|{STRING}", piece)]
-    return Formula(
-        names=names,
-        kind=kind,
-        response=response,
-        terms=terms,
-        covariates=names.read_by(" ".join(factors)),
-        columns=names.read_by(" ".join(pieces)),
-        labels=frozenset(names.read_by(" ".join(as_labels))),
-    )
+    if second is not None and (not later.terms or set(later.terms) & set(own.terms)):
+        raise DataError(
+            f"{second.strip()!r} must name one or more terms, and none that the formula has too: "
+            "the two effects of one term could not be told apart."
+        )
+    terms = [INTERCEPT, *_by_degree(own.terms), *_by_degree(later.terms)]
+    ordered = SimpleFormula(terms, _ordering="none")
+    return Formula(names, kind, response, ordered, len(later.terms), own.nests + later.nests)
 
 
-def _refuse_habits(formula: str) -> None:
+def _by_degree(terms: Iterable) -> list:
+    return sorted(terms, key=lambda term: term.degree)
+
+
+def _refuse_habits(code: str) -> None:
     """Say what to write for the commonest pieces of R."""
-    code = re.sub(rf"{STRING}|`[^`]*`", "_", formula)
+    code = re.sub(STRING, "_", code)
+    if "#" in code:
+        raise DataError("A formula cannot hold a comment. Put a name with # in `backticks`.")
     for pattern, advice in _HABITS.items():
         if match := re.search(rf"(?<![\w.]){pattern}", code):
             found = match[0] + (")" if match[0].endswith("(") else "")
@@ -111,10 +155,12 @@ def _split(code: str) -> tuple[str, str]:
     raise DataError(f"The formula needs a ~ and matching brackets, as in {_EXAMPLE}.")
 
 
-def _response(left: str) -> tuple[str, dict[str, str]]:
+def _response(left: str, names: Names) -> tuple[str, dict[str, str]]:
     match ast.parse(left or "None", mode="eval").body:
         case ast.Call(func=ast.Name(id=kind), args=args, keywords=[]):
             if roles := _ARGUMENTS.get((kind, len(args))):
+                for node in args:
+                    check_syntax(node, names)
                 return kind, dict(zip(roles, map(ast.unparse, args), strict=True))
     raise DataError(
         "The left side of the formula must be Surv(time, event) or, for recurrent events, "
@@ -123,49 +169,13 @@ def _response(left: str) -> tuple[str, dict[str, str]]:
     )
 
 
-def _terms(right: str) -> formulaic.SimpleFormula:
-    outside = re.sub(rf"{STRING}|{{[^}}]*}}", "()", right)
-    while (shorter := re.sub(r"\([^()]*\)", "@", outside)) != outside:
-        outside = shorter
-    if re.search(r"\w\s*(\^|\*\*)", outside):
-        raise DataError("In a formula x^2 crosses x with itself, which is x. Write I(x**2).")
-    if re.search(r"[*^:/]|%in%", right):
-        limits.check_coefficients(_most_terms(DefaultFormulaParser().get_ast(right)) - 1)
-    parsed = formulaic.Formula(right)
-    if not isinstance(parsed, formulaic.SimpleFormula):
-        raise DataError("The right side of the formula cannot hold | or ~. Join terms with +.")
-    # No model here can see an intercept, so `- 1` must not change how a factor is coded.
-    return formulaic.SimpleFormula([*formulaic.Formula("1"), *(t for t in parsed if t != "1")])
-
-
-def _most_terms(node: Any) -> float:
-    """A bound on the terms of a parsed right side, found without expanding them."""
-    total = 0.0
-    # A long sum is a deep tree, so its left branch is walked without recursion.
-    while getattr(node, "args", None) and node.operator.symbol in ("+", "-"):
-        node, *added = node.args
-        total += sum(map(_most_terms, added))
-    if not getattr(node, "args", None):
-        return total + 1
-    symbol, sizes = node.operator.symbol, [_most_terms(part) for part in node.args]
-    if symbol in ("**", "^"):
-        power = int(node.args[1].token) if str(node.args[1]).isdigit() else 1
-        # formulaic forms every product of `power` terms before it removes the repeats.
-        if power * math.log(max(sizes[0], 2)) > math.log(1e6):
-            return math.inf
-        return total + sum(math.comb(int(sizes[0]), k + 1) for k in range(power))
-    products = {"*": math.prod(size + 1 for size in sizes) - 1, ":": math.prod(sizes)}
-    return total + products.get(symbol, sum(sizes))
-
-
-def evaluation_error(error: Exception, names: Names, code: str) -> DataError:
-    """The error for code that raised, with advice on the operators that differ from R's."""
-    advice = "Inside a call, a formula is Python code."
-    if "where(" in code:
-        advice += " For text results, write C(np.where(...))."
-    if "^" in code:
-        advice += " Write ** for a power."
-    if "|" in code or "&" in code:
-        advice += " Bracket each comparison, as in (status == 1) | (status == 2)."
-    reason = names.restore(str(error)).rstrip(".")
-    return DataError(f"Cannot evaluate {names.restore(code)}: {reason}. {advice}")
+def _terminal(code: str, names: Names) -> str:
+    try:
+        node = ast.parse(code, mode="eval").body
+    except SyntaxError:
+        raise DataError(
+            f"terminal={names.restore(code)!r} is neither a column of the data nor an expression "
+            'such as "status == 2".'
+        ) from None
+    check_syntax(node, names)
+    return ast.unparse(node)

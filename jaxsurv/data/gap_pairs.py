@@ -42,7 +42,7 @@ def pair_gaps(
     data = columns.as_frame(data)
     has_episode = EPISODE in data.columns
     data = data if has_episode else data.assign(**{EPISODE: 0})
-    parsed = parse(formula, data.columns)
+    parsed = parse(formula, data.columns, [id, weights, end])
     if EPISODE in parsed.names.read_by(" ".join(parsed.response.values())) and not has_episode:
         raise DataError(f"{EPISODE!r} numbers a subject's gaps. It belongs after the ~.")
     selection, response, intervals = read_intervals(parsed, data, id, weights=weights, others=[end])

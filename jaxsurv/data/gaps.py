@@ -22,7 +22,7 @@ def gaps(intervals: Intervals) -> Gaps:
     intervals.refuse(
         intervals.delayed & intervals.first,
         "A first interval starts after 0, so the first gap may have begun unobserved",
-        f"If that start is the origin of the first gap, {_AS_GAPS}",
+        f"For delayed entry, use cox. If that start is the origin of the first gap, {_AS_GAPS}",
     )
     intervals.refuse(
         intervals.delayed,
@@ -32,8 +32,9 @@ def gaps(intervals: Intervals) -> Gaps:
     intervals.refuse(
         ~intervals.event & ~intervals.last,
         "A censored row is not its subject's last, but every gap before the last ends in an event",
-        "Join the rows that make up one gap. If the times are the lengths of gaps, write "
-        "Gap(length, event). For separate times of one subject, use aft with cluster.",
+        "If rows are split where a covariate changes, use cox or additive_hazards with "
+        "Surv(start, stop, event); otherwise join the rows that make up one gap. If each time runs "
+        "from its own origin, as for two eyes, use aft with Surv(time, event) and cluster.",
     )
     back = np.empty_like(intervals.order)
     back[intervals.order] = np.arange(len(back))

@@ -9,8 +9,9 @@ from numpy.typing import NDArray
 from jaxsurv.data import columns
 from jaxsurv.data.formula import Formula, parse
 from jaxsurv.data.intervals import Intervals, read_intervals
-from jaxsurv.data.messages import count, listing, refuse
-from jaxsurv.data.records import Selection, variables
+from jaxsurv.data.messages import count
+from jaxsurv.data.records import Selection, covariates
+from jaxsurv.data.response import Response
 from jaxsurv.data.rows import Rows, build_rows
 from jaxsurv.data.ties import merge_ties
 from jaxsurv.errors import DataError
@@ -36,16 +37,15 @@ class HistoryRows(Rows):
 def history_rows(formula: str, data: pd.DataFrame, *, id: str, terminal: str) -> HistoryRows:
     """Check that each subject is followed from 0 without a break, and has fixed covariates."""
     data = columns.as_frame(data)
-    parsed = parse(formula, data.columns)
-    check_terminal_column(data, id, terminal)
-    selection, _, intervals = read_intervals(parsed, data, id, others=[terminal])
+    parsed = parse(formula, data.columns, [id], terminal=terminal)
+    selection, response, intervals = read_intervals(parsed, data, id)
     intervals.refuse(
         intervals.delayed,
         "Follow-up starts after 0 or has a hole, so recurrences may have been missed",
         "This model counts time from each subject's entry. Start its first interval at 0, and "
         "each other where the one before it stops.",
     )
-    died = terminal_flags(selection.of(data[terminal]), intervals)[intervals.last]
+    died = terminal_flags(parsed, response, intervals)[intervals.last]
     _check_fixed_covariates(parsed, data, selection, intervals)
     stop = merge_ties(intervals.stops())
 
@@ -61,7 +61,7 @@ def history_rows(formula: str, data: pd.DataFrame, *, id: str, terminal: str) ->
         raise DataError(
             f"There are no terminal events: {terminal!r} is 0 in every row used, so their model "
             "cannot be estimated. Check its coding. If nobody died, censoring does not depend on "
-            "death: use gap_aft, or cox with cluster."
+            "death: use gap_aft or cox, with id."
         )
     return HistoryRows(
         **vars(rows),
@@ -72,33 +72,15 @@ def history_rows(formula: str, data: pd.DataFrame, *, id: str, terminal: str) ->
     )
 
 
-def check_terminal_column(data: pd.DataFrame, id: str, terminal: str) -> None:
-    """Refuse a column that is filled in once for a subject, which would drop all who recur."""
-    ids, blank = columns.column(data, id), columns.is_missing(columns.column(data, terminal))
-    if blank.any() and ids[~blank].is_unique:
-        refuse(
-            blank & ids.isin(ids[~blank]).to_numpy(),
-            data.index,
-            f"The terminal event {terminal!r} is filled in on only one row of each subject",
-            "Put 0 on the others: a missing value drops its whole subject.",
-        )
-
-
-def terminal_flags(values: pd.Series, intervals: Intervals) -> NDArray[np.bool_]:
-    """Which of the sorted `intervals` end in the terminal event, given its column."""
-    bad = ~values.astype(object).isin([0, 1]).to_numpy()
-    if bad.any():
-        refuse(
-            bad,
-            values.index,
-            f"The terminal event {values.name!r} must be 0/1 or boolean, but holds "
-            f"{listing(columns.categorical(values).categories, 8)}",
-            "Make a column that says which value it is, such as data['status'] == 2.",
-        )
-    flags = values.astype(object).isin([1]).to_numpy()[intervals.order]
+def terminal_flags(formula: Formula, response: Response, intervals: Intervals) -> NDArray[np.bool_]:
+    """Which of the sorted `intervals` end in the terminal event."""
+    if response.terminal is None:
+        raise DataError('Give terminal, a column or an expression such as "status == 2".')
+    flags, name = response.terminal[intervals.order], formula.response["terminal"]
     intervals.refuse(
         flags & ~intervals.last,
-        f"The terminal event {values.name!r} is 1 on a row that is not its subject's last",
+        f"The terminal event {formula.names.restore(name)!r} is 1 on a row that is not its "
+        "subject's last",
         "It ends follow-up: set it to 1 on the last row alone, and remove any rows after it.",
     )
     return flags
@@ -107,15 +89,12 @@ def terminal_flags(values: pd.Series, intervals: Intervals) -> NDArray[np.bool_]
 def _check_fixed_covariates(
     formula: Formula, data: pd.DataFrame, selection: Selection, intervals: Intervals
 ) -> None:
-    arrays = variables(formula, data, selection, formula.covariates)
+    arrays = covariates(formula, data, selection)
     for name, array in zip(formula.covariates, arrays.values(), strict=True):
-        values = array[intervals.order]
-        before = values[np.maximum(np.arange(len(values)) - 1, 0)]
-        same = values == before
-        if values.dtype == np.float64:
-            same = np.isclose(values, before, rtol=1e-12, atol=0)
+        values = (array if array.dtype == np.float64 else pd.factorize(array)[0])[intervals.order]
+        same = np.isclose(values, np.roll(values, 1), rtol=1e-12, atol=0, equal_nan=True)
         intervals.refuse(
-            ~np.asarray(same) & ~intervals.first,
+            ~same & ~intervals.first,
             f"The covariate {name!r} changes within a subject, but this model takes fixed ones",
             f"Use its value at entry, as from data.groupby({intervals.ids.name!r})[{name!r}]"
             ".transform('first') on rows in time order; or use cox, which lets it change.",

@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 from jaxsurv.data import columns
 from jaxsurv.data.formula import Formula
 from jaxsurv.data.messages import refuse
-from jaxsurv.data.records import Response, Selection, evaluate_response, select
+from jaxsurv.data.records import Selection, read_records
+from jaxsurv.data.response import Response
 from jaxsurv.data.ties import merge_ties, same_time
 
 _AS_LENGTHS = " If the times are the lengths of gaps, write Gap(length, event)."
@@ -56,8 +57,7 @@ def read_intervals(
 ) -> tuple[Selection, Response, Intervals]:
     """The rows of the subjects that have no missing value, their response, and its order."""
     ids = columns.column(data, id)
-    selection = select(formula, data, weights=weights, id=id, others=others)
-    response = evaluate_response(formula, data, selection)
+    selection, response = read_records(formula, data, weights=weights, id=id, others=others)
     subject, distinct = columns.number_ids(selection.of(ids))
     lengths = formula.kind == "Gap"
     return selection, response, order_intervals(response, subject, distinct, lengths=lengths)

@@ -1,5 +1,7 @@
 """The wording that errors and notes share."""
 
+import keyword
+
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
@@ -17,6 +19,12 @@ def listing(values: pd.Index | pd.Series | ArrayLike, limit: int = 5) -> str:
     items = pd.Series(values.to_flat_index() if isinstance(values, pd.MultiIndex) else values)
     shown = ", ".join(repr(item).removesuffix(".0") for item in items.iloc[:limit].tolist())
     return shown + (f" and {len(items) - limit:,} more" if len(items) > limit else "")
+
+
+def quoted(column: str) -> str:
+    """A column's name as a formula must have it."""
+    bare = column.replace(".", "_").isidentifier() and not keyword.iskeyword(column)
+    return column if bare else f"`{column}`"
 
 
 def refuse(

@@ -1,6 +1,6 @@
 """Choose the rows of a frame that a fit can use, and evaluate the response on them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -8,14 +8,20 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
-from pandas.api.types import infer_dtype
 
-from jaxsurv.data import columns
-from jaxsurv.data.formula import Formula, evaluation_error
+from jaxsurv.data import columns, response
+from jaxsurv.data.caller import warn
+from jaxsurv.data.expressions import evaluate, taken_as_text
+from jaxsurv.data.formula import Formula
+from jaxsurv.data.labels import as_codes
 from jaxsurv.data.messages import count, listing, refuse
-from jaxsurv.data.pitfalls import check_code
-from jaxsurv.data.transforms import FUNCTIONS
-from jaxsurv.errors import DataError
+from jaxsurv.data.missing import Mask, Missing
+from jaxsurv.data.pitfalls import check_nests, check_values
+from jaxsurv.data.response import Response
+from jaxsurv.errors import DataError, DataWarning
+
+# Fewer subjects than this may each have just one value of a covariate by chance.
+_FEWEST_TO_TELL = 5
 
 
 @dataclass(frozen=True)
@@ -50,17 +56,12 @@ class Selection:
             notes=(*self.notes, note),
         )
 
-
-@dataclass(frozen=True)
-class Response:
-    """The left side of a formula on the selected rows. Times are finite and not negative."""
-
-    time: NDArray[np.float64]  # or stop, or length
-    event: NDArray[np.bool_]
-    start: NDArray[np.float64] | None = None
+    def noting(self, *notes: str) -> Self:
+        """The same rows, with more to say under the table."""
+        return replace(self, notes=(*self.notes, *notes))
 
 
-def select(
+def read_records(
     formula: Formula,
     data: pd.DataFrame,
     *,
@@ -68,25 +69,113 @@ def select(
     cluster: str | None = None,
     id: str | None = None,
     others: Sequence[str | None] = (),
-) -> Selection:
-    """The rows with positive weight and no missing value, in the columns `others` too.
+) -> tuple[Selection, Response]:
+    """The rows with positive weight and no missing value, in `others` too, and their response.
 
     With `id`, subjects go or stay whole.
     """
     options = [name for name in (weights, cluster, *others) if name is not None]
-    found = {}
     for name in [*formula.names.columns, *options]:
-        found[name] = columns.column(data, name)
-    weight = np.ones(len(data)) if weights is None else _weights(found[weights])
+        columns.column(data, name)
+    weight = np.ones(len(data)) if weights is None else _weights(data[weights])
     subject = None if id is None else _subjects(columns.column(data, id), weight, weights)
 
     zero = weight == 0
     note = f"Left out {count(zero.sum(), 'row')} of weight 0."
     selection = Selection(np.arange(len(data)), weight).without(zero, note, dropped=False)
+    missing: dict[str, Mask] = {}  # by the column, or else the code, that is to blame
+    for role, name, rows in _missing(formula, data, selection, options):
+        missing[name] = missing.get(name, False) | rows
+        if (group := id or cluster) is not None and role in ("term", "terminal"):
+            _check_filled(rows, selection.of(data[group]), name, terminal=role == "terminal")
+    selection = _drop(selection, missing, subject)
 
-    missing = {n: columns.is_missing(selection.of(found[n])) for n in [*formula.columns, *options]}
-    where = ", ".join(f"{name!r} ({rows.sum():,})" for name, rows in missing.items() if rows.any())
-    if not where:
+    found, notes = _response(formula, data, selection)
+    doubts = [
+        *response.doubts(formula),
+        *_endpoints(data, selection, [*formula.covariates, *options]),
+    ]
+    for doubt in doubts:
+        warn(DataWarning(doubt))
+    return selection.noting(*_kept_by_user(formula, data, selection), *notes, *doubts), found
+
+
+def _response(
+    formula: Formula, data: pd.DataFrame, selection: Selection
+) -> tuple[Response, list[str]]:
+    """The left side, and notes on the coding of its events."""
+    parts, notes = {}, list[str]()
+    for role, code in formula.response.items():
+        read = _columns(formula, data, selection, [code])
+        values = read.get(code)
+        if values is None:
+            index = data.index[selection.position]
+            values = evaluate(code, _arrays(formula, read, [code]), formula.names, index)
+        parts[role] = response.checked(values, role, formula)
+        if role in ("event", "terminal") and code not in read:
+            notes += response.coding_notes(parts[role], role, read.values())
+    return Response(**parts), notes
+
+
+def covariates(formula: Formula, data: pd.DataFrame, selection: Selection) -> dict[str, Any]:
+    """The columns that the right side reads, as plain arrays under their stand-ins."""
+    read = _columns(formula, data, selection, formula.factors, terms=True)
+    arrays = _arrays(formula, read, formula.factors)
+    check_nests(
+        [nest for nest in formula.nests if nest[0] in formula.factors], arrays, formula.names
+    )
+    return arrays
+
+
+def _columns(
+    formula: Formula, data: pd.DataFrame, rows: Selection, pieces: list[str], *, terms: bool = False
+) -> dict[str, pd.Series]:
+    """The columns that some code reads. One with value labels gives its codes, unless it is a term
+    by itself or is treated as text.
+    """
+    names, found = formula.names, {}
+    as_text = taken_as_text(pieces, names)
+    for name in names.read_by(" ".join(pieces)):
+        key, values = names.stand_in(name), rows.of(data[name])
+        found[key] = values if name in as_text or (terms and key in pieces) else as_codes(values)
+    return found
+
+
+def _arrays(formula: Formula, read: dict[str, pd.Series], pieces: list[str]) -> dict[str, Any]:
+    arrays = {key: columns.plain(values) for key, values in read.items()}
+    as_text = taken_as_text(pieces, formula.names)
+    for key, values in read.items():
+        is_text = isinstance(arrays[key], pd.Categorical) and values.dtype != "category"
+        if is_text and values.name not in as_text:
+            columns.check_text(values, arrays[key])
+    check_values(pieces, arrays, formula.names)
+    return arrays
+
+
+def _missing(
+    formula: Formula, data: pd.DataFrame, selection: Selection, options: list[str]
+) -> Iterator[tuple[str, str, Mask]]:
+    """Each part of a fit that is missing somewhere: its role, its name and those rows."""
+    names, n = formula.names, len(selection.position)
+    sides = {role: [code] for role, code in formula.response.items()} | {"term": formula.factors}
+    for role, pieces in sides.items():
+        missing = Missing(
+            _columns(formula, data, selection, pieces, terms=role == "term"), names, n
+        )
+        for code in pieces:
+            if (rows := missing.of(code)).any():
+                own = {name: missing.of(names.stand_in(name)) for name in names.read_by(code)}
+                if not np.array_equal(np.any(list(own.values()), axis=0), rows):
+                    own = {names.restore(code): rows}
+                yield from ((role, name, gaps) for name, gaps in own.items() if gaps.any())
+    for name in options:
+        if (rows := columns.is_missing(selection.of(data[name]))).any():
+            yield "term", name, rows
+
+
+def _drop(selection: Selection, missing: dict[str, Mask], subject: NDArray | None) -> Selection:
+    """Drop the rows, or with `subject` the whole subjects, in which anything is missing."""
+    if not missing:
         return selection
     rows = np.any(list(missing.values()), axis=0)
     what = count(rows.sum(), "row")
@@ -96,7 +185,46 @@ def select(
         incomplete = np.unique(subject[rows])
         rows = np.isin(subject, incomplete)
         what = f"{count(len(incomplete), 'whole subject')} ({count(rows.sum(), 'row')})"
+    where = ", ".join(f"{name!r} ({gaps.sum():,})" for name, gaps in missing.items())
     return selection.without(rows, f"Dropped {what} for missing values in {where}.", dropped=True)
+
+
+def _check_filled(blank: Mask, ids: pd.Series, name: str, *, terminal: bool) -> None:
+    """Refuse a column that is filled in once for a subject, which would drop all with more rows."""
+    group = pd.factorize(ids)[0] + 1
+    filled, rows = np.bincount(group, ~blank), np.bincount(group)
+    several = (rows > 1) & (filled > 0)
+    once = several & (filled == 1)
+    if once.sum() > several.sum() / 2 and (terminal or once.sum() >= _FEWEST_TO_TELL):
+        fill = f"data[{name!r}] = data.groupby({ids.name!r})[{name!r}].transform('first')"
+        problem = f"{name!r} is filled in on only one row of each {ids.name!r}, and missing"
+        remedy = f"Fill it down, as with {fill}, and leave out any rows that hold no times."
+        if terminal:
+            remedy = "Put 0 on the others: a missing value drops its whole subject."
+        refuse(blank & once[group], ids.index, f"{problem} on the others", remedy)
+
+
+def _kept_by_user(formula: Formula, data: pd.DataFrame, selection: Selection) -> Iterator[str]:
+    """A user's function may have compared a missing value, and so hidden it."""
+    names = formula.names
+    for code in [*formula.response.values(), *formula.factors]:
+        if any(key in code for key in names.functions):
+            for name in names.read_by(code):
+                if n := columns.is_missing(selection.of(data[name])).sum():
+                    yield (
+                        f"Kept {count(n, 'row')} where {name!r} is missing, since "
+                        f"{names.restore(code)} gives a value there."
+                    )
+
+
+def _endpoints(data: pd.DataFrame, selection: Selection, used: list[str]) -> Iterator[str]:
+    """CDISC's ADaM keeps all endpoints in one table, told apart by PARAMCD."""
+    for name in {"PARAMCD", "paramcd"}.intersection(data.columns).difference(used):
+        if len(found := selection.of(columns.column(data, name)).dropna().unique()) > 1:
+            yield (
+                f"The rows mix the endpoints {listing(found)} of {name!r}. Keep the rows of one, "
+                f"as with data[data[{name!r}] == {listing(found[:1])}]."
+            )
 
 
 def _weights(values: pd.Series) -> NDArray[np.float64]:
@@ -130,85 +258,3 @@ def _subjects(ids: pd.Series, weight: NDArray[np.float64], weights: str | None) 
             "subject",
         )
     return subject
-
-
-def variables(
-    formula: Formula, data: pd.DataFrame, selection: Selection, names: tuple[str, ...]
-) -> dict[str, Any]:
-    """The columns `names` on the selected rows, as plain arrays under their stand-ins."""
-    arrays = {}
-    for name in names:
-        values = selection.of(data[name])
-        array = columns.plain(values)
-        is_text = isinstance(array, pd.Categorical) and values.dtype != "category"
-        if is_text and name not in formula.labels:
-            columns.check_text(values, array)
-        arrays[formula.names.stand_in(name)] = array
-    return arrays
-
-
-def evaluate_response(formula: Formula, data: pd.DataFrame, selection: Selection) -> Response:
-    """Evaluate and check the left side of the formula."""
-    index = data.index[selection.position]
-    parts: dict[str, Any] = {}
-    for role, code in formula.response.items():
-        name, read = formula.names.restore(code), formula.names.read_by(code)
-        if read and code == formula.names.stand_in(read[0]):
-            values = selection.of(data[read[0]])
-        else:
-            arrays = variables(formula, data, selection, read)
-            check_code([code], arrays, formula.names)
-            values = evaluate(code, arrays, formula, index)
-        parts[role] = _events(values, name, formula) if role == "event" else _times(values, name)
-    return Response(**parts)
-
-
-def evaluate(code: str, arrays: dict[str, Any], formula: Formula, index: pd.Index) -> pd.Series:
-    """The value of a piece of the formula in each row, given its `variables`."""
-    scope = {name: pd.Series(array) for name, array in arrays.items()}
-    try:
-        with np.errstate(all="ignore"):
-            value = eval(code, FUNCTIONS | scope)
-        # formulaic's transforms return a proxy of their values.
-        values = pd.Series(getattr(value, "__wrapped__", value), range(len(index)))
-    except Exception as error:
-        raise evaluation_error(error, formula.names, code) from None
-    return values.set_axis(index)
-
-
-def _times(values: pd.Series, name: str) -> NDArray[np.float64]:
-    if infer_dtype(values) == "boolean":
-        raise DataError(f"The time {name!r} holds booleans. The event comes last in the response.")
-    time = columns.numbers(values, name)
-    refuse(
-        ~np.isfinite(time) | (time < 0),
-        values.index,
-        f"The time {name!r} is negative, infinite or undefined",
-        "Correct it or mark it as missing; a censored row takes the time last seen.",
-    )
-    return time
-
-
-def _events(values: pd.Series, name: str, formula: Formula) -> NDArray[np.bool_]:
-    if values.dtype == "category":
-        values = values.astype(object)
-    if infer_dtype(values) in {"boolean", *columns.NUMBERS}:
-        event = values.to_numpy(np.float64, na_value=np.nan)
-        bad = (event != 0) & (event != 1)
-    else:
-        bad = ~values.isin([0, 1]).to_numpy()
-        event = values.isin([1]).to_numpy()
-    if bad.any():
-        found = columns.categorical(values).categories
-        # Restored inside the call, a name gets its backticks.
-        *times, code = formula.response.values()
-        cure = formula.names.restore(f"{formula.kind}({', '.join(times)}, {code} == ")
-        # Among words, the last is no likelier than the first to be the event.
-        example = listing(found[-1:]) if infer_dtype(found) in columns.NUMBERS else "'...'"
-        refuse(
-            bad,
-            values.index,
-            f"The event {name!r} must be 0/1 or boolean, but holds {listing(found, 8) or 'NaN'}",
-            f"Say which value is the event, as in {cure}{example or 1}).",
-        )
-    return event == 1

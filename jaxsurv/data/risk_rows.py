@@ -1,8 +1,9 @@
 """The rows of a model of the hazard: at risk over (start, stop], in strata."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import cast
 
-import formulaic
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
@@ -11,7 +12,8 @@ from jaxsurv.data import columns
 from jaxsurv.data.formula import Formula, parse
 from jaxsurv.data.intervals import order_intervals
 from jaxsurv.data.messages import count, listing, refuse
-from jaxsurv.data.records import Response, Selection, evaluate_response, select
+from jaxsurv.data.records import Selection, read_records
+from jaxsurv.data.response import Response
 from jaxsurv.data.rows import Rows, build_rows
 from jaxsurv.data.ties import merge_ties
 from jaxsurv.errors import DataError
@@ -26,13 +28,17 @@ class RiskRows(Rows):
     stratum_ids: pd.Index | None  # (s,) the caller's values, under the column's name
     subject: NDArray[np.intp] | None  # (N,) numbers in the sorted order of `id`
     n_second: int  # how many of the last columns of x come from the second right side
+    strata: tuple[str, ...] = ()  # the columns that are crossed, if there are several
 
     def strata_of(self, newdata: pd.DataFrame) -> NDArray[np.intp]:
         """The stratum of each new row; 0 if the fit has none."""
         if self.stratum_ids is None:
             return np.zeros(len(newdata), np.intp)
-        values = columns.column(newdata, str(self.stratum_ids.name))
-        number = self.stratum_ids.astype(object).get_indexer(pd.Index(values, dtype=object))
+        parts = [
+            columns.column(newdata, name) for name in self.strata or [str(self.stratum_ids.name)]
+        ]
+        values = parts[0] if len(parts) == 1 else _crossed(parts)
+        number = columns.positions(values, self.stratum_ids)
         refuse(
             number < 0,
             values.index,
@@ -48,7 +54,7 @@ def risk_rows(
     data: pd.DataFrame,
     *,
     cluster: str | None = None,
-    strata: str | None = None,
+    strata: str | Sequence[str] | None = None,
     weights: str | None = None,
     id: str | None = None,
     second: str | None = None,
@@ -59,22 +65,24 @@ def risk_rows(
     is the cluster unless another is named. The terms of a `second` right side follow the others.
     """
     data = columns.as_frame(data)
-    parsed = parse(formula, data.columns)
-    parsed, later = (parsed, []) if second is None else _join(formula, second, data.columns)
+    by = strata_columns(strata)
+    parsed = parse(formula, data.columns, [cluster, weights, id, *by], second=second)
     selection, (start, time, event) = follow_up(
-        parsed, data, weights=weights, id=id, cluster=cluster, strata=strata
+        parsed, data, weights=weights, id=id, cluster=cluster, strata=by
     )
-    rows = build_rows(parsed, data, selection, time, event, id if cluster is None else cluster)
-    stratum, stratum_ids = (
-        (None, None) if strata is None else number_strata(selection.of(data[strata]))
+    stratum, stratum_ids = number_strata(data, selection, by) if by else (None, None)
+    rows = build_rows(
+        parsed, data, selection, time, event, id if cluster is None else cluster, stratum
     )
+    terms = list(rows.design.terms.values())
     return RiskRows(
         **vars(replace(rows, time=time)),
         start=start,
         stratum=stratum,
         stratum_ids=stratum_ids,
         subject=None if id is None else columns.number_ids(selection.of(data[id]))[0],
-        n_second=sum(len(rows.design.terms[term]) for term in later),
+        n_second=sum(map(len, terms[len(terms) - parsed.n_second :])),
+        strata=by if len(by) > 1 else (),
     )
 
 
@@ -85,13 +93,14 @@ def follow_up(
     weights: str | None = None,
     id: str | None = None,
     cluster: str | None = None,
-    strata: str | None = None,
+    strata: Sequence[str] = (),
 ) -> tuple[Selection, tuple[NDArray[np.float64] | None, NDArray[np.float64], NDArray[np.bool_]]]:
     """The usable rows with their start, stop and event. Ties are merged across starts and stops."""
     if formula.kind == "Gap" and id is None:
         raise DataError("Gap(length, event) needs id, the column of subjects.")
-    selection = select(formula, data, weights=weights, id=id, others=[cluster, strata])
-    response = evaluate_response(formula, data, selection)
+    selection, response = read_records(
+        formula, data, weights=weights, cluster=cluster, id=id, others=strata
+    )
     if id is not None:
         _check_subjects(formula, response, selection.of(data[id]))
     if response.start is None:
@@ -113,17 +122,41 @@ def follow_up(
             "The rows are taken as independent, but they start where others end in an event. If "
             "they are a subject's recurrences, the standard errors and tests need id."
         )
-        selection = replace(selection, notes=(*selection.notes, note))
+        selection = selection.noting(note)
     return selection, (start[~empty], stop[~empty], response.event[~empty])
 
 
-def number_strata(values: pd.Series) -> tuple[NDArray[np.intp], pd.Index]:
+def strata_columns(strata: str | Sequence[str] | None) -> tuple[str, ...]:
+    """The option `strata` as the names of no, one or several columns."""
+    if isinstance(strata, list | tuple):
+        return tuple(strata)
+    return () if strata is None else (cast(str, strata),)
+
+
+def number_strata(
+    data: pd.DataFrame, selection: Selection, strata: Sequence[str]
+) -> tuple[NDArray[np.intp], pd.Index]:
     """Number the strata in sorted order, and refuse one that is typed in two ways."""
-    number, names = columns.number_ids(values)
-    if values.dtype != "category" and names.inferred_type == "string":
-        remedy = " If they are different strata, convert it with astype('category')."
-        columns.check_spelling(str(values.name), names, remedy)
-    return number, names
+    parts = [selection.of(data[name]) for name in strata]
+    for values in parts:
+        number, names = columns.number_ids(values)
+        if values.dtype != "category" and names.inferred_type == "string":
+            remedy = " If they are different strata, convert it with astype('category')."
+            columns.check_spelling(str(values.name), names, remedy)
+    if len(parts) == 1:
+        return number, names
+    crossed = _crossed(parts)
+    return np.asarray(crossed.cat.codes, np.intp), crossed.cat.categories.rename(crossed.name)
+
+
+def _crossed(parts: list[pd.Series]) -> pd.Series:
+    """One factor of several columns, with levels as R writes them: "site=north, sex=f"."""
+    factors = {str(values.name): columns.categorical(values) for values in parts}
+    grouped = pd.DataFrame(factors).groupby(list(factors), observed=True, dropna=False)
+    cells = grouped.size().index.to_frame().itertuples(index=False)
+    levels = [", ".join(map("{}={}".format, factors, cell)) for cell in cells]
+    crossed = pd.Categorical.from_codes(grouped.ngroup().to_numpy(), pd.Index(levels))
+    return pd.Series(crossed, parts[0].index, name=", ".join(factors))
 
 
 def _mostly_among(times: NDArray[np.float64], others: NDArray[np.float64]) -> bool:
@@ -143,21 +176,3 @@ def _check_subjects(formula: Formula, response: Response, ids: pd.Series) -> Non
         f"separate times, such as those of two eyes, use cluster={ids.name!r} in place of id.",
         "subject",
     )
-
-
-def _join(formula: str, second: str, names: pd.Index) -> tuple[Formula, list[str]]:
-    """One formula with the terms of both right sides, and the names of those of the second."""
-    if not isinstance(second, str):
-        raise DataError(f'A right side is a string such as "dose + age", not {second!r}.')
-    second = second.strip().removeprefix("~")
-    alone = parse(f"Surv(0, 0) ~ {second}", names)
-    own, joined = parse(formula, names), parse(f"{formula} + {second}", names)
-    # Stand-ins are numbered from the left, so the first terms read the same in both.
-    later = [term for term in joined.terms if term not in own.terms]
-    if len(alone.terms) == 1 or len(later) != len(alone.terms) - 1:
-        raise DataError(
-            f"{second.strip()!r} must name one or more terms, and none that the formula has too: "
-            "the two effects of one term could not be told apart."
-        )
-    terms = formulaic.SimpleFormula([*own.terms, *later], _ordering="none")
-    return replace(joined, terms=terms), [joined.names.restore(str(term)) for term in later]

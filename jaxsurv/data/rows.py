@@ -14,7 +14,7 @@ from jaxsurv.data.gaps import gaps
 from jaxsurv.data.intervals import read_intervals
 from jaxsurv.data.leverage import HeavyCluster, heavy_clusters
 from jaxsurv.data.messages import count, listing, refuse
-from jaxsurv.data.records import Selection, evaluate_response, select, variables
+from jaxsurv.data.records import Selection, covariates, read_records
 from jaxsurv.data.ties import merge_ties
 from jaxsurv.errors import DataError
 
@@ -45,14 +45,14 @@ def survival_rows(
 ) -> Rows:
     """The rows of ``Surv(time, event) ~ ...``, independent or clustered."""
     data = columns.as_frame(data)
-    parsed = parse(formula, data.columns)
+    parsed = parse(formula, data.columns, [cluster, weights])
     if parsed.kind != "Surv" or "start" in parsed.response:
         raise DataError(
-            "This model takes Surv(time, event), with no delayed entry. For recurrent events, as "
-            "Surv(start, stop, event) or Gap(length, event), use gap_aft."
+            "This model takes Surv(time, event). For the gaps between recurrent events, use "
+            "gap_aft with id. For delayed entry or a covariate that changes, use cox or "
+            "additive_hazards."
         )
-    selection = select(parsed, data, weights=weights, cluster=cluster)
-    response = evaluate_response(parsed, data, selection)
+    selection, response = read_records(parsed, data, weights=weights, cluster=cluster)
     time, event = response.time, response.event
     if (zero := time == 0).any():
         refuse(
@@ -74,7 +74,7 @@ def gap_rows(formula: str, data: pd.DataFrame, *, id: str, weights: str | None =
     subject's weight equally.
     """
     data = columns.as_frame(data)
-    parsed = parse(formula, data.columns)
+    parsed = parse(formula, data.columns, [id, weights])
     selection, response, intervals = read_intervals(parsed, data, id, weights=weights)
     length, after_event = gaps(intervals)
 
@@ -97,6 +97,7 @@ def build_rows(
     time: NDArray[np.float64],
     event: NDArray[np.bool_],
     cluster: str | None,
+    stratum: NDArray[np.intp] | None = None,
 ) -> Rows:
     """Code the covariates and number the clusters of the selected rows, which need an event."""
     code, notes = formula.response["event"], selection.notes
@@ -113,9 +114,7 @@ def build_rows(
         raise DataError(" ".join([problem, *held, *notes, "Check the event's coding."]))
     time = merge_ties(time)  # before x is made, so that their peaks of memory do not add up
     index = data.index[selection.position]
-    x, design = build_design(
-        formula, variables(formula, data, selection, formula.covariates), index
-    )
+    x, design = build_design(formula, covariates(formula, data, selection), index, stratum)
     number, ids = np.arange(len(index)), index
     if cluster is not None:
         number, ids = columns.number_ids(selection.of(data[cluster]))
@@ -129,7 +128,7 @@ def build_rows(
         index=index,
         design=design,
         n_dropped=selection.n_dropped,
-        notes=notes,
+        notes=notes + design.notes,
     )
 
 

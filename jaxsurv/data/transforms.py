@@ -1,4 +1,4 @@
-"""The functions that a formula may call: formulaic's, with two replaced and one added."""
+"""The functions that a formula may call: formulaic's, with two replaced and two added."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -28,5 +28,6 @@ FUNCTIONS: dict[str, Any] = {
     **TRANSFORMS,
     "C": categories,
     "exp10": lambda x: np.power(10.0, x),  # formulaic 1.2's is x ** 10
+    "pd": pd,
     "sqrt": np.sqrt,
 }

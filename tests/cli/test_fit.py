@@ -110,3 +110,26 @@ def test_a_wrong_flag_is_refused(arguments, message):
     histories().to_csv("data.csv")
     with pytest.raises(ValueError, match=message):
         invoke("aft", *arguments, file="data.csv")
+
+
+@pytest.mark.parametrize("name", ["cox", "recurrent_aft", "logrank_test"])
+def test_what_csv_has_no_place_for_goes_to_standard_error(name):
+    data = histories().assign(group=lambda d: d.group.where(d.id > 0))
+    done, expected = invoke(name, "--style", "csv", data=data), MODELS[name].fit(data)
+    assert done.stdout == expected.table("csv")
+    assert "for missing values in 'group'" in done.stderr
+    assert all(note in done.stderr for note in expected.notes)
+    assert ("p = " in done.stderr) == ("p = " in str(expected))
+
+
+def test_strata_may_repeat_and_terminal_may_be_an_expression():
+    data = histories().assign(
+        Site=lambda d: d.id % 2, Sex=lambda d: d.id < 40, Status=lambda d: 2 * d.terminal
+    )
+    formula = MODELS["cox"].formula("dose")
+    done = invoke(
+        "cox", "--strata", "site", "--strata", "sex", "--style", "csv", data=data, formula=formula
+    )
+    assert done.stdout == MODELS["cox"].fit(data, formula, strata=["Site", "Sex"]).table("csv")
+    done = invoke("mean_function", "--terminal", "status == 2", data=data)
+    assert done.stdout == MODELS["mean_function"].fit(data).table()

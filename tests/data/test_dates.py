@@ -1,3 +1,4 @@
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -84,3 +85,49 @@ def test_a_doubtful_event_is_refused(change, message):
 def test_doubtful_subjects_are_refused(change, message):
     with pytest.raises(js.DataError, match=message):
         intervals(subjects=SUBJECTS.assign(**change), terminal="died")
+
+
+@pytest.mark.parametrize("kind", ["times", "ages", "dates"])
+def test_the_wide_form_of_a_trial_gives_back_its_rows(kind, tmp_path):
+    long = js.datasets.load("bladder").query("stop > start")
+    events = long[long.event == 1].assign(k=lambda d: d.groupby("id").cumcount())
+    wide = events.pivot(index="id", columns="k", values="stop").add_prefix("r")
+    times = [*wide, "unused"]
+    ends = long.groupby("id").agg(exit=("stop", "max"), terminal=("terminal", "max"))
+    wide, options = ends.join(wide).assign(entry=0), {}
+    moved = ["entry", "exit", *times[:-1]]
+    if kind == "ages":
+        wide[moved], options = wide[moved].add(wide.index / 7, axis=0), {"entry": "entry"}
+    if kind == "dates":
+        entry = pd.Timestamp("2001-01-01") + pd.to_timedelta(wide.index, "D")
+        wide[moved] = wide[moved].apply(lambda weeks: entry + pd.to_timedelta(7 * weeks, "D"))
+        options = {"entry": "entry", "unit": "weeks"}
+    wide.assign(unused=None).to_excel(tmp_path / "wide.xlsx")
+    data = js.read(tmp_path / "wide.xlsx")
+    found = js.intervals_from_wide(
+        data, id="id", times=times, exit="exit", terminal="terminal", **options
+    )
+    shown = ["id", "start", "stop", "event", "terminal"]
+    np.testing.assert_allclose(
+        found[shown].to_numpy(float), long[shown].to_numpy(float), rtol=1e-12
+    )
+    assert list(found) == ["id", "start", "stop", "event", "exit", "terminal", "entry"]
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"r1": [None, 2]}, r"'r2' follows a blank \(subject 'a'\)"),
+        ({"r2": [2, None]}, "'r2' is not after the event before it.*cumsum"),
+        ({"r2": [7, 0]}, r"\(subject 'b'\). Leave a cell blank"),
+        ({"r2": [11, None]}, "An event is after 'end'"),
+        ({"r2": ["7", "none seen"]}, "'r2' must hold numbers"),
+        ({"end": [10, None]}, "'end' is missing"),
+        ({"end": pd.Timestamp(2020, 1, 1)}, "entry must name"),
+        ({"id": "a"}, "listed twice"),
+    ],
+)
+def test_a_bad_wide_form_is_refused(change, message):
+    wide = pd.DataFrame({"id": ["a", "b"], "r1": [3, 2], "r2": [7, None], "end": [10, 4]})
+    with pytest.raises(js.DataError, match=message):
+        js.intervals_from_wide(wide.assign(**change), id="id", times=["r1", "r2"], exit="end")

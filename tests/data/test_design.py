@@ -98,7 +98,12 @@ def test_rank_does_not_depend_on_units(frame, scale, shift):
     [
         ("1", "no covariates"),
         ("", "no covariates"),
-        (".", "List the covariates"),
+        ("x + . ^ 0", "whole number"),
+        ("x + (z", "not closed"),
+        ("x + z)", "no \\+ before it"),
+        ("x + {}", "is no term"),
+        ("x *- z", "term is missing"),
+        ("x + z # + g", "comment"),
         ("x +", "Cannot read the formula"),
         ("x z", "Cannot read the formula"),
         ("np.log(x", "Cannot read the formula"),

@@ -13,7 +13,7 @@ N = 50_000  # a dummy for each row would need 20 GB
     [
         ("x + " * 6_000 + "x", "over 20,000 characters"),
         ("*".join(f"I(x**{k})" for k in range(40)), "over 1,000 coefficients"),
-        ("(x + id + k)**99", "over 1,000 coefficients"),
+        (f"({' + '.join(f'I(x**{k})' for k in range(40))})**99", "over 1,000 coefficients"),
         ("C(id)", "over 1,000 coefficients"),
         ("C(id + 1)", "over 1,000 coefficients"),
         ("label", "over 1,000 coefficients"),

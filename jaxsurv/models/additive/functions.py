@@ -21,7 +21,7 @@ def additive_hazards(
     frailty: str = "gamma",
     frailty_variance: float | Sequence[float] | None = None,
     frailty_shape: float | Sequence[float] | None = None,
-    strata: str | None = None,
+    strata: str | Sequence[str] | None = None,
     tau: float | None = None,
     id: str | None = None,
     weights: str | None = None,
@@ -54,8 +54,8 @@ def additive_hazards(
     frailty_shape : float or list of float, optional
         The shape to hold fixed in place of the variance: mean² / variance for the gamma, and
         mean³ / variance for the inverse Gaussian.
-    strata : str, optional
-        The column of groups that have baseline hazards of their own.
+    strata : str or list of str, optional
+        The column of groups that have baseline hazards of their own; several are crossed.
     tau : float, optional
         The time at which to end follow-up. By default all of it counts.
     id : str, optional

@@ -10,7 +10,6 @@ from scipy.special import chdtrc
 
 from jaxsurv.core import Estimate
 from jaxsurv.core.cox.equation import CoxData, CoxEquation
-from jaxsurv.data.collinearity import ROUNDING
 from jaxsurv.data.messages import count
 from jaxsurv.data.risk_rows import RiskRows
 from jaxsurv.errors import ConvergenceWarning, DataError
@@ -21,14 +20,6 @@ from jaxsurv.models.fitting import call_core
 NO_INFORMATION = 1e-10  # for each event, in standard units
 # The share of its information at 0 that a direction has kept, on the way to infinity.
 LOST_INFORMATION = 1e-4
-
-
-def check_strata(rows: RiskRows, arrays: Arrays) -> None:
-    """Refuse a covariate of which the strata leave nothing but rounding errors."""
-    if rows.stratum is not None:
-        left = np.abs(arrays.x).max(axis=0) / np.abs(rows.x).max(axis=0)
-        if (left <= ROUNDING).any():
-            raise _unidentified(rows, left <= ROUNDING)
 
 
 def diagnose(rows: RiskRows, arrays: Arrays, found: Estimate, robust: bool) -> Iterator[Warning]:

@@ -1,5 +1,6 @@
 """`cox`: from a formula and a frame to a fitted Cox model."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from jaxsurv.core.inference import check_choice
 from jaxsurv.data.risk_rows import RiskRows, risk_rows
 from jaxsurv.errors import DataError
 from jaxsurv.models.cox.arrays import Arrays
-from jaxsurv.models.cox.diagnosis import check_strata, diagnose, remarks
+from jaxsurv.models.cox.diagnosis import diagnose, remarks
 from jaxsurv.models.cox.result import CoxResult
 from jaxsurv.models.diagnosis import check_enough_clusters
 from jaxsurv.models.fitting import call_core, result_fields
@@ -25,7 +26,7 @@ def cox(
     data: pd.DataFrame,
     *,
     cluster: str | None = None,
-    strata: str | None = None,
+    strata: str | Sequence[str] | None = None,
     weights: str | None = None,
     id: str | None = None,
     ties: str = "efron",
@@ -48,8 +49,8 @@ def cox(
     data : DataFrame
     cluster : str, optional
         The column that groups dependent rows.
-    strata : str, optional
-        The column whose groups each have a baseline of their own.
+    strata : str or list of str, optional
+        The column whose groups each have a baseline of their own; several are crossed.
     weights : str, optional
         The column of sampling weights.
     id : str, optional
@@ -95,7 +96,6 @@ def cox(
     options |= resampling_options(variance, n_resamples, seed, rows.x.shape[1])
 
     arrays = Arrays.of(rows)
-    check_strata(rows, arrays)
     if frailty is None:
         found, frailties = call_core(fit_cox, arrays, **options), None
     else:

@@ -1,6 +1,6 @@
 """From spells to the results of the descriptive functions."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -47,7 +47,7 @@ def fit_curves(
 
 
 def fit_logrank(
-    formula: str, spells: Spells, rho: float, strata: str | None, *, robust: bool
+    formula: str, spells: Spells, rho: float, strata: str | Sequence[str] | None, *, robust: bool
 ) -> LogrankTest:
     """Compare the groups. A subject with several events makes the variance `robust` too."""
     rows, groups = spells.rows, spells.groups

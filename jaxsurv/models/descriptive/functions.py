@@ -1,5 +1,6 @@
 """`kaplan_meier`, `logrank_test`, `mean_function` and `gap_survival`."""
 
+from collections.abc import Sequence
 from functools import partial
 from numbers import Real
 
@@ -123,7 +124,8 @@ def mean_function(
         The column of subjects.
     terminal : str, optional
         The column that is 1 on a subject's last row if follow-up ended in death. The dead then
-        have no more events. Without it they count as censored, which overstates the mean.
+        have no more events. Without it they count as censored, which overstates the mean. It may
+        be an expression, such as "status == 2".
     weights : str, optional
         The column of the subjects' sampling weights.
     level : float
@@ -148,7 +150,7 @@ def logrank_test(
     data: pd.DataFrame,
     *,
     cluster: str | None = None,
-    strata: str | None = None,
+    strata: str | Sequence[str] | None = None,
     weights: str | None = None,
     id: str | None = None,
     rho: float = 0.0,
@@ -165,8 +167,8 @@ def logrank_test(
     data : DataFrame
     cluster : str, optional
         The column that groups dependent rows.
-    strata : str, optional
-        The column within whose values the groups are compared.
+    strata : str or list of str, optional
+        The column within whose values the groups are compared; several are crossed.
     weights : str, optional
         The column of sampling weights.
     id : str, optional

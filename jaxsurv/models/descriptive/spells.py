@@ -1,5 +1,6 @@
 """From a formula and a frame to spells at risk, in the groups of the formula's right side."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -8,14 +9,15 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from jaxsurv.data import columns
+from jaxsurv.data.expressions import evaluate
 from jaxsurv.data.formula import Formula, parse
 from jaxsurv.data.gaps import gaps
-from jaxsurv.data.histories import check_terminal_column, terminal_flags
+from jaxsurv.data.histories import terminal_flags
 from jaxsurv.data.intervals import Intervals, read_intervals
 from jaxsurv.data.messages import count, listing, refuse
-from jaxsurv.data.pitfalls import check_code
-from jaxsurv.data.records import Response, Selection, evaluate, variables
-from jaxsurv.data.risk_rows import follow_up, number_strata
+from jaxsurv.data.records import Selection, covariates
+from jaxsurv.data.response import Response
+from jaxsurv.data.risk_rows import follow_up, number_strata, strata_columns
 from jaxsurv.data.ties import merge_ties
 from jaxsurv.errors import DataError
 
@@ -43,23 +45,24 @@ def time_spells(
     cluster: str | None,
     weights: str | None,
     id: str | None,
-    strata: str | None = None,
+    strata: str | Sequence[str] | None = None,
     one_event: bool = False,
 ) -> Spells:
     """The rows of ``Surv(time, event)`` or ``Surv(start, stop, event)``, as they stand."""
     data = columns.as_frame(data)
-    parsed = parse(formula, data.columns)
+    by = strata_columns(strata)
+    parsed = parse(formula, data.columns, [cluster, weights, id, *by])
     if parsed.kind == "Gap":
         raise DataError(
             "A subject's later gaps are censored by its earlier ones, which would bias this "
             "estimate. For Gap(length, event), use gap_survival or gap_aft."
         )
     selection, (start, stop, event) = follow_up(
-        parsed, data, weights=weights, id=id, cluster=cluster, strata=strata
+        parsed, data, weights=weights, id=id, cluster=cluster, strata=by
     )
     spells = _spells(parsed, data, selection, Response(stop, event, start), cluster or id)
-    if strata is not None:
-        spells = spells.assign(stratum=number_strata(selection.of(data[strata]))[0])
+    if by:
+        spells = spells.assign(stratum=number_strata(data, selection, by)[0])
     if id is None:
         return spells
     subject, ids = columns.number_ids(selection.of(data[id]))
@@ -89,7 +92,7 @@ def history_spells(
     spells = _spells(parsed, data, selection, Response(stop, response.event, start), id)
     _check_one_group(spells, intervals)
     if terminal is not None:
-        died = terminal_flags(selection.of(data[terminal]), intervals)
+        died = terminal_flags(parsed, response, intervals)
         intervals.refuse(
             died & intervals.delayed & (intervals.length == 0),
             "The terminal event falls outside the subject's time at risk",
@@ -116,10 +119,8 @@ def gap_spells(formula: str, data: pd.DataFrame, *, id: str, weights: str | None
 def _histories(
     formula: str, data: pd.DataFrame, id: str, weights: str | None, terminal: str | None = None
 ) -> tuple[Formula, Selection, Response, Intervals]:
-    parsed = parse(formula, data.columns)
-    if terminal is not None:
-        check_terminal_column(data, id, terminal)
-    return parsed, *read_intervals(parsed, data, id, weights=weights, others=[terminal])
+    parsed = parse(formula, data.columns, [id, weights], terminal=terminal)
+    return parsed, *read_intervals(parsed, data, id, weights=weights)
 
 
 def _spells(
@@ -163,11 +164,10 @@ def _check_one_group(spells: Spells, intervals: Intervals) -> None:
 def _groups(formula: Formula, data: pd.DataFrame, selection: Selection) -> tuple[NDArray, pd.Index]:
     """Number the combinations of the factors that occur, in the order of their levels."""
     index = data.index[selection.position]
-    codes = [*dict.fromkeys(f.expr for term in list(formula.terms)[1:] for f in term.factors)]
+    codes = formula.factors
     if not codes:
         return np.zeros(len(index), np.intp), pd.Index(["all"])
-    arrays = variables(formula, data, selection, formula.covariates)
-    check_code(codes, arrays, formula.names)
+    arrays = covariates(formula, data, selection)
     factors = {formula.names.restore(code): _factor(code, arrays, formula, index) for code in codes}
     grouped = pd.DataFrame(factors).groupby(list(factors), observed=True)
     if grouped.ngroups > MOST_GROUPS:
@@ -181,7 +181,7 @@ def _groups(formula: Formula, data: pd.DataFrame, selection: Selection) -> tuple
 
 
 def _factor(code: str, arrays: dict, formula: Formula, index: pd.Index) -> pd.Categorical:
-    values = evaluate(code, arrays, formula, index)
+    values = evaluate(code, arrays, formula.names, index)
     problem = f"The group {formula.names.restore(code)!r} is undefined"
     refuse(values.isna().to_numpy(), index, problem, "Correct the data or the expression.")
     return columns.categorical(values)

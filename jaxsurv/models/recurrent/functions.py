@@ -40,6 +40,7 @@ def recurrent_aft(
         The column of subjects.
     terminal : str
         The column that is 1 on a subject's last row if follow-up ended in the terminal event.
+        It may be an expression, such as "status == 2".
     event_model : {"aft", "shift"}
         h₁ is the log of time, or time itself.
     terminal_model : {"aft", "shift", "ph", "po"}

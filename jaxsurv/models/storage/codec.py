@@ -34,6 +34,11 @@ def encode(value: Any) -> Any:
     for tag, (types, parts, _) in KINDS.items():
         if isinstance(value, types) and not hasattr(kind, "_fields"):
             return {TAG: tag} | encode(parts(value))
+    if callable(value):
+        raise DataError(
+            "its formula calls a function of your own, and a saved fit holds no code. Make that "
+            "term a column of the data and fit again."
+        )
     raise DataError(f"it holds a {kind.__name__}, which the format lacks. Make such labels text.")
 
 

@@ -18,7 +18,8 @@ from jaxsurv.data.transforms import FUNCTIONS
 from jaxsurv.errors import DataError
 
 _MATH = "abs ceil clip cos cbrt digitize exp exp2 expm1 floor isin log log10 log1p log2 maximum "
-_MATH += "minimum pi power round sign sin sqrt square tanh where inf logical_and logical_or"
+_MATH += "minimum pi power round sign sin sqrt square tanh where inf logical_and logical_or "
+_MATH += "fmax fmin isnan nan select"
 ALLOWED = {
     *("bs", "cc", "cr", "cs", "center", "poly", "scale", "standardize"),
     *("C", "I", "Treatment", "Sum", "Helmert", "Diff", "Poly"),
@@ -27,7 +28,7 @@ ALLOWED = {
     *(f"np.{name}" for name in _MATH.split()),
 }
 _STATEFUL = {name for name, f in FUNCTIONS.items() if hasattr(f, "__is_stateful_transform__")}
-METHODS = {"abs", "astype", "between", "clip", "isin", "round"}
+METHODS = {"abs", "astype", "between", "clip", "fillna", "isin", "isna", "notna", "round"}
 
 _SYNTAX = (
     *(ast.BinOp, ast.UnaryOp, ast.Compare, ast.Call, ast.keyword, ast.Constant),

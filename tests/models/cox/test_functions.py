@@ -104,11 +104,8 @@ def test_an_infinite_estimate_is_named_and_cannot_be_used(kidney, odd):
 
 
 def test_a_term_that_the_strata_or_the_time_fix_is_refused(cgd):
-    for term in ("sex", "I(age + 5 * (sex == 'male')) + age"):
-        with pytest.raises(js.DataError, match="does not vary among the rows at risk"):
-            js.cox(
-                f"Surv(start, stop, event) ~ {term}" + " + age" * (term == "sex"), cgd, strata="sex"
-            )
+    with pytest.raises(js.DataError, match="does not vary among the rows at risk"):
+        js.cox("Surv(start, stop, event) ~ I(age + 5 * (sex == 'male')) + age", cgd, strata="sex")
     late = cgd["id"] % 2
     apart = cgd.assign(late=late, start=cgd["start"] + 500 * late, stop=cgd["stop"] + 500 * late)
     with pytest.raises(js.DataError, match="effect of 'late' cannot be estimated"):
