@@ -89,7 +89,9 @@ def plain(values: pd.Series) -> Any:
     if kind in DATES:
         return values.array
     if kind not in NUMBERS:
-        coded = categorical(values.mask(is_missing(values)))
+        coded = categorical(values)
+        if blanks := [v for v in coded.categories.tolist() if isinstance(v, str) and not v.strip()]:
+            coded = coded.remove_categories(blanks)
         return (
             np.asarray(coded, object)
             if coded.isna().any() and values.dtype != "category"

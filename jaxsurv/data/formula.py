@@ -108,7 +108,8 @@ def parse(
             response["terminal"] = _terminal(swapped(terminal, "terminal"), names)
         dot = []
         if has_dot(right):
-            taken = [*names.read_by(" ".join([*response.values(), more])), *options]
+            taken = [*names.read_by(" ".join([*response.values(), more]))]
+            taken += [name for name in options if isinstance(name, str)]
             names = names.including(dot := [name for name in columns if name not in taken])
         own = read_terms(right, list(map(names.stand_in, dot)), names)
         reading = repr(second)
@@ -158,7 +159,8 @@ def _split(code: str) -> tuple[str, str]:
 def _response(left: str, names: Names) -> tuple[str, dict[str, str]]:
     match ast.parse(left or "None", mode="eval").body:
         case ast.Call(func=ast.Name(id=kind), args=args, keywords=[]):
-            if roles := _ARGUMENTS.get((kind, len(args))):
+            starred = any(isinstance(node, ast.Starred) for node in args)
+            if (roles := _ARGUMENTS.get((kind, len(args)))) and not starred:
                 for node in args:
                     check_syntax(node, names)
                 return kind, dict(zip(roles, map(ast.unparse, args), strict=True))

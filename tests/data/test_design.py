@@ -141,6 +141,7 @@ def test_a_bad_right_side_is_explained(frame, right, message):
         ("time ~ x", "left side"),
         ("~ x", "left side"),
         ("Surv(time) ~ x", "left side"),
+        ("Surv(*time, event) ~ x", "left side"),
         ("Surv(time, event, type='left') ~ x", "left side"),
         ("Surv(z, time, event) ~ x", "gap_aft"),
         ("Gap(time, event) ~ x", "gap_aft"),
