@@ -90,8 +90,7 @@ def plain(values: pd.Series) -> Any:
         return values.array
     if kind not in NUMBERS:
         coded = categorical(values)
-        if blanks := [v for v in coded.categories.tolist() if isinstance(v, str) and not v.strip()]:
-            coded = coded.remove_categories(blanks)
+        coded = coded.set_categories(coded.categories[~is_missing(coded.categories.to_series())])
         return (
             np.asarray(coded, object)
             if coded.isna().any() and values.dtype != "category"

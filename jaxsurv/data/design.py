@@ -132,11 +132,11 @@ def _less_absorbed(
     coded = pd.Index(sum(terms.values(), ()))
     first = np.unique(stratum, return_index=True)[1][stratum]
     gone = np.array([_same(own, own[first]) and not _same(own, own[0]) for own in x.T])
-    gone &= coded.isin(sum(list(terms.values())[: len(terms) - n_second], ()))
-    if gone.all():
+    gone &= (own_side := coded.isin(sum(list(terms.values())[: len(terms) - n_second], ())))
+    if gone.any() and gone[own_side].all():
         raise DataError(
-            f"The strata absorb the effect of {listing(coded)}, as nothing in the formula varies "
-            "within a stratum. Leave out the strata, or add a covariate that does."
+            f"The effect of {listing(coded[gone])} cannot be told from the baseline hazards, as no "
+            "term of the formula varies within a stratum. Leave out the strata, or add a term."
         )
     left = {term: tuple(n for n in own if n not in coded[gone]) for term, own in terms.items()}
     kept = x[:, ~gone] if gone.any() else x

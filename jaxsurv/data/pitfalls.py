@@ -98,7 +98,7 @@ def _in_call(call: ast.Call, names: Names) -> str | None:
         return None
     advice = "Give any option by its keyword."
     if name.endswith("log"):
-        advice = "For another base, write np.log(x) / np.log(base)."
+        advice = "For another base, write I(np.log(x) / np.log(base))."
     elif isinstance(function, np.ufunc) and most == 2:
         advice = f"For three, write {name}({name}(a, b), c)."
     return f"{name}() takes {most} value{'s' * (most > 1)}, and would ignore the next. {advice}"

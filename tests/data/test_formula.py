@@ -217,3 +217,22 @@ def test_a_variable_of_the_users_is_never_taken_for_a_column(frame):
     age = frame.x  # noqa: F841
     with pytest.raises(DataError, match="no column 'age'"):
         survival_rows("Surv(time, event) ~ np.exp(age)", frame)
+
+
+@pytest.mark.parametrize(
+    "right",
+    [
+        *("factor(k)", "relevel(g, 'b')", "rcs(x)", "ifelse(x > 0, 1, 0)", "pmin(x, z)"),
+        *("is.na(x)", "I(k %in% c(1, 2))", "log(z, 2)", "min(x, z)", "sum(x, z)"),
+        *("np.maximum(x, z, w)", "I((x > 0) + (z > 1.5))", "I(k in [1, 2])", "I(x != np.nan)"),
+    ],
+)
+def test_the_code_in_a_remedy_runs(frame, right):
+    with pytest.raises(DataError) as caught:
+        rows_of(right, frame)
+    rng = np.random.default_rng(0)
+    data = frame.assign(**{name: rng.uniform(1, 3, 60) for name in ["a", "b", "c", "base"]})
+    data = data.assign(condition=frame.x > 0, status=frame.k, x=(frame.k + 1).drop(3))
+    cure = re.split(r"[Ww]rite ", str(caught.value))[1]
+    cure = re.split(r" (?:or|for|to) |\.$", cure)[0].replace('"level"', "2")
+    assert rows_of(cure if cure.endswith(")") else f"I({cure})", data).x.size

@@ -173,3 +173,10 @@ def test_a_summary_may_fill_in(frame):
         "Surv(time, event) ~ v.fillna(v.median())", frame.assign(v=frame.x.drop(7))
     )
     assert rows.x[7, 0] == frame.x.drop(7).median()
+
+
+def test_a_blank_level_leaves_the_order_of_the_others(frame):
+    g = pd.Categorical(frame.g.replace("b", " "), ["c", " ", "a"])
+    rows = survival_rows("Surv(time, event) ~ C(g.fillna('c'))", frame.assign(g=g))
+    assert rows.design.names == ("C(g.fillna('c'))[T.a]",)
+    assert_array_equal(rows.x[:, 0], frame.g == "a")

@@ -175,7 +175,7 @@ def test_a_fit_without_its_absorbed_terms_predicts(name, tmp_path):
     expected = model.fit(data, model.formula("dose + I(dose * (group == 'b'))"), strata="group")
     assert_allclose(found.to_frame(), expected.to_frame(), rtol=1e-9)
     assert_allclose(predict(found, data.iloc[[0, -1]]), predict(expected, data.iloc[[0, -1]]))
-    with pytest.raises(js.DataError, match="The strata absorb"):
+    with pytest.raises(js.DataError, match="no term of the formula varies within a stratum"):
         model.fit(data, model.formula("group"), strata="group")
 
 
