@@ -208,9 +208,8 @@ def number_ids(ids: pd.Series) -> tuple[NDArray[np.intp], pd.Index]:
     if isinstance(ids.dtype, pd.CategoricalDtype):
         ids = ids.astype(ids.cat.categories.dtype)
     if ids.dtype.kind == "f":
-        digits = np.finfo(ids.to_numpy().dtype).nmant
         refuse(
-            np.abs(ids.to_numpy(np.float64)) >= 2.0 ** (digits + 1),
+            _rounded(ids.to_numpy()),
             ids.index,
             f"{ids.name!r} holds floats so large that different ids may have been rounded to one",
             "Their digits are lost: take the ids from their source, as text or as long integers.",
@@ -228,3 +227,11 @@ def number_ids(ids: pd.Series) -> tuple[NDArray[np.intp], pd.Index]:
                 "Make them agree, as with astype(str).str.strip()."
             )
     return codes, distinct.rename(ids.name)
+
+
+def _rounded(ids: NDArray[np.floating]) -> NDArray[np.bool_]:
+    """Which ids have more digits than their type holds, or than a spreadsheet has kept."""
+    size = np.abs(ids, dtype=np.float64)
+    long = size >= 1e11  # Excel writes these to a CSV with six digits, as 1.23457E+11
+    cut = all(float(f"{value:.5e}") == value for value in size[long])
+    return (size >= 2.0 ** (np.finfo(ids.dtype).nmant + 1)) | (long & cut)

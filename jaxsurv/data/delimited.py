@@ -28,8 +28,9 @@ def split(text: str) -> tuple[str, list[Line]]:
     if declared := re.match(r'"?sep=(.)"?(?=[\r\n])', text):  # Excel's own first line
         separator, text = declared[1], text[declared.end() :]
     else:
-        sample = "".join(islice(io.StringIO(text[:_SAMPLE], newline=None), 2 * TOP_LINES))
-        dialect = clevercsv.Detector().detect(sample, SEPARATORS)
+        first = list(islice(io.StringIO(text[:_SAMPLE], newline=None), 2 * TOP_LINES))
+        sample = [line for line in first if not line.startswith("#")]  # prose would suggest spaces
+        dialect = clevercsv.Detector().detect("".join(sample or first), SEPARATORS)
         separator = (dialect and dialect.delimiter) or ","
     lines = _lines(text, separator)
     top = list(islice(lines, TOP_LINES))

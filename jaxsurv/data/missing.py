@@ -44,6 +44,12 @@ class Missing:
                 return columns.is_missing(self.data[name])
             case ast.BinOp(left=a, op=ast.BitAnd() | ast.BitOr() as op, right=b):
                 return self._either(a, b, decisive=isinstance(op, ast.BitOr))
+            case ast.Compare(left=left, comparators=others):
+                return np.any([self._compared(side) for side in (left, *others)], axis=0)
+            case ast.Call(
+                func=ast.Attribute(value=ast.Call() | ast.BinOp() as owner, attr="isin" | "between")
+            ):
+                return self._compared(owner) | self._any([*node.args, *node.keywords])
             case ast.Call() if choice := _choices(node):
                 return self._chosen(*choice)
             case ast.Call(func=function):
@@ -52,13 +58,21 @@ class Missing:
                     return self._own(node, gaps) if gaps.any() else gaps
                 if getattr(function, "attr", "") in _TAKE_MISSING:
                     return self._filled(node, gaps)
-                # A summary such as x.mean() belongs to no row.
+                # A summary that skips missing values, such as x.mean(), belongs to no row.
                 is_summary = gaps.any() and np.isscalar(self._value(node, ~gaps, default=()))
-                return gaps & (not is_summary)
+                return gaps & (not is_summary or pd.isna(self._value(node)))
         return self._any(ast.iter_child_nodes(node))
 
     def _any(self, nodes: Iterable[ast.AST]) -> Mask:
         return reduce(np.logical_or, map(self._of, nodes), np.zeros(self.n, bool))
+
+    def _compared(self, node: ast.expr) -> Mask:
+        """A comparison would also hide a NaN that was computed, as by the log of a negative."""
+        gaps = self._of(node).copy()
+        if isinstance(node, ast.Call | ast.BinOp):
+            whole = ~self._any(part for part in ast.walk(node) if isinstance(part, ast.Name))
+            gaps[whole] |= pd.isna(self._value(node, whole))
+        return gaps
 
     def _either(self, a: ast.expr, b: ast.expr, *, decisive: bool) -> Mask:
         """'True or missing' is true, and 'false and missing' is false."""

@@ -101,7 +101,8 @@ def build_rows(
 ) -> Rows:
     """Code the covariates and number the clusters of the selected rows, which need an event."""
     code, notes = formula.response["event"], selection.notes
-    if event.all() and "!=" in code:  # as a misspelt level would give
+    # As a misspelt level would give, here or within a function of the user's.
+    if event.all() and any(sign in code for sign in ["!=", *formula.names.functions]):
         notes += (f"No row is censored: {formula.names.restore(code)} is true in all of them.",)
     if not event.any():
         held = [

@@ -11,7 +11,7 @@ import pytest
 
 import jaxsurv as js
 from jaxsurv.data import limits
-from jaxsurv.data.columns import as_frame
+from jaxsurv.data.columns import as_frame, number_ids
 from jaxsurv.data.files import read
 from jaxsurv.data.text import decode
 from jaxsurv.errors import DataError
@@ -45,6 +45,7 @@ def read_text(tmp_path):
         "My study of three patients\n" + CLEAN.replace(",", ";").replace(".", ","),
         CLEAN.replace("1.5", "１．５"),
         "sep=;\n" + CLEAN.replace(",", ";"),
+        "# exported by the data office on a Monday\n" * 25 + CLEAN,
         "#Patient,Months,Arm\n#STRING,NUMBER,STRING\n#1,1,1\n" + CLEAN,
         *(
             CLEAN.replace("NA", cell)
@@ -108,6 +109,15 @@ def test_rows_are_labelled_by_their_line(read_text):
 def test_distinct_ids_stay_distinct(read_text):
     data = read_text(f"a,b,c\n07,{2**55},{10**20}\n7,{2**55 + 1},{10**20 + 1}\n8,,1\n")
     assert data.nunique().tolist() == [3, 2, 3]
+
+
+def test_ids_that_a_spreadsheet_has_rounded_are_refused(read_text):
+    data = read_text(
+        f"a,b\n1.23457E+11,{10**11 + 1}.0\n1.23457E+11,1e+11\n9.87654E+11,{10**11 + 2}.0\n"
+    )
+    with pytest.raises(DataError, match="rounded"):
+        number_ids(data["a"])
+    assert number_ids(data["b"])[0].tolist() == [1, 0, 2]
 
 
 def test_booleans_and_row_names(read_text):

@@ -180,3 +180,18 @@ def test_a_blank_level_leaves_the_order_of_the_others(frame):
     rows = survival_rows("Surv(time, event) ~ C(g.fillna('c'))", frame.assign(g=g))
     assert rows.design.names == ("C(g.fillna('c'))[T.a]",)
     assert_array_equal(rows.x[:, 0], frame.g == "a")
+
+
+@pytest.mark.parametrize("event", ["np.sqrt(k - 1) > 1", "np.sqrt(k - 1).between(1.1, 9)"])
+def test_a_comparison_with_a_computed_nan_is_missing(frame, event):
+    rows = survival_rows(f"Surv(time, {event}) ~ x", frame)
+    assert_array_equal(rows.event, frame.k[frame.k > 0] > 2)
+    assert rows.n_dropped == 12
+
+
+@pytest.mark.parametrize("summary", ["np.median(v)", "np.quantile(v, 0.5)"])
+@pytest.mark.parametrize("column", ["v", "x"])
+def test_a_summary_that_cannot_skip_missing_values_drops_their_rows(frame, summary, column):
+    data, x = frame.assign(v=frame.x.drop(7)), frame.x.drop(7)
+    rows = survival_rows(f"Surv(time, {column} > {summary}) ~ z", data)
+    assert_array_equal(rows.event, x > x.median())
