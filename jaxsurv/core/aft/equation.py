@@ -1,7 +1,6 @@
 """The rank equations, under one name for the solver and the resampler."""
 
 from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -46,6 +45,7 @@ class RankEquation:
 
     rho: float | None
     algorithm: str
+    sparse: bool = False  # whether a term rests on few events, for `sigma_offsets`
 
     def __call__(self, beta: Array, data: RankData, weight: Array) -> Score:
         rows, total = data.merged(weight)
@@ -65,8 +65,10 @@ class RankEquation:
     def _score(self, beta: Array, rows: Smoothed, weight: Array) -> Score:
         if self.algorithm == "sorted":
             if self.rho is None:
-                return sorted_score(gehan.step_score, beta, rows, weight, gehan.step_value)
-            return sorted_score(partial(g_rho.step_score, rho=self.rho), beta, rows, weight)
+                return sorted_score(
+                    gehan.step_score, beta, rows, weight, gehan.step_value, self.sparse
+                )
+            return g_rho.sorted_score(beta, rows, weight, self.rho, self.sparse)
         if self.rho is None:
             return gehan.pair_score(beta, rows, weight)
         return g_rho.pair_score(beta, rows, weight, self.rho)

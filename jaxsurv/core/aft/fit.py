@@ -74,6 +74,7 @@ def fit_aft(
     progress: Progress | None = None,
     dtype: DTypeLike | None = None,
     _repeats: Repeats | None = None,
+    _sparse: bool = False,
 ) -> Estimate:
     """Fit any model of the rank AFT family to arrays: `jaxsurv.aft` without the data frame.
 
@@ -104,7 +105,7 @@ def fit_aft(
     variance = check_options(method, rank_weight, kind, working_correlation, variance, algorithm)
     check_variance(variance, [variance], n_resamples, key, chunk_size)
     matrix = _as_matrix(smoothing, sample, dtype) if kind == "matrix" else None
-    equation = RankEquation(rho_of(rank_weight, rho), algorithm)
+    equation = RankEquation(rho_of(rank_weight, rho), algorithm, _sparse)
     solver = for_algorithm(as_solver(solver), algorithm, len(sample.x))
 
     problem, root, basis, details = fit_smooth(

@@ -14,12 +14,14 @@ from collections.abc import Callable
 from functools import partial
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxsurv.core.aft.kernel import Points, Smoothed, compare, points, with_ones
+from jaxsurv.core.aft.sigma_points import STEP_FUNCTION, residuals, sigma_offsets, slope_between
 from jaxsurv.core.equation import Score
+from jaxsurv.numerics.implicit import refuse_derivatives
 from jaxsurv.numerics.pair_tiles import row_sums
-from jaxsurv.numerics.sorted_sums import Ranking
+from jaxsurv.numerics.sorted_sums import Ranking, rank
 
 # Of values v (m, k): their sums over the later (or earlier) rows, and over φ(z)/r.
 Sums = Callable[[Array], tuple[Array, Array]]
@@ -30,22 +32,39 @@ def pair_score(beta: Array, data: Smoothed, weight: Array, rho: float) -> Score:
     sums = partial(_smooth_sums, data.smoothing.tied)
     later = partial(sums, points(beta, data))
     earlier = partial(sums, points(-beta, data._replace(log_time=-data.log_time)))
-    return _score(later, earlier, data.event, data.x, weight / weight.sum(), rho)
+    return _score(later, earlier, data.event, data.x, weight / weight.sum(), rho)[0]
 
 
-def step_score(
-    ranking: Ranking, residual: Array, event: Array, x: Array, w: Array, rho: float
-) -> tuple[None, Array, Array]:
-    """The unsmoothed score and influences, of sorted rows whose weights add up to 1."""
+def sorted_score(beta: Array, data: Smoothed, weight: Array, rho: float, sparse: bool) -> Score:
+    """The same equation, with Φ taken as the share of the sigma points at which b is at risk.
 
-    def later(values: Array) -> tuple[Array, Array]:
-        return ranking.sum_from(values), jnp.zeros_like(values)
+    The mean of the unsmoothed U over those points would be another equation, as U is not linear
+    in Φ. The slope is that of U's linear part.
+    """
+    beta, data, weight = refuse_derivatives(STEP_FUNCTION, (beta, data, weight))
+    x, w, offsets = data.x, weight / weight.sum(), sigma_offsets(data.smoothing.matrix, sparse)
+    rankings = lax.map(lambda offset: rank(residuals(beta + offset, data, weight)), offsets)
 
-    def earlier(values: Array) -> tuple[Array, Array]:
-        return ranking.sum_through(values), jnp.zeros_like(values)
+    def sums(direction: Callable[..., Array], ranking: Ranking, values: Array) -> Array:
+        return ranking.unsort(direction(ranking, values[ranking.order]))
 
-    score = _score(later, earlier, event, x, w, rho)
-    return None, score.value, score.influence
+    def mean_sums(direction: Callable[..., Array], values: Array) -> tuple[Array, Array]:
+        def add(total: Array, ranking: Ranking) -> tuple[Array, None]:
+            own = direction(ranking, values[ranking.order])
+            return total.at[ranking.order].add(own, unique_indices=True), None
+
+        zeros = jnp.zeros_like(values)
+        return lax.scan(add, zeros, rankings)[0] / len(offsets), zeros
+
+    later, earlier = (partial(mean_sums, way) for way in (Ranking.sum_from, Ranking.sum_through))
+    score, (terms, jump, q, by_risk) = _score(later, earlier, data.event, x, w, rho)
+
+    def linear_part(ranking: Ranking) -> Array:
+        total = sums(Ranking.sum_from, ranking, w) @ by_risk
+        total -= (w * sums(Ranking.sum_through, ranking, q)) @ x
+        return total + rho * sums(Ranking.sum_from, ranking, jump) @ terms if rho else total
+
+    return score._replace(slope=slope_between(offsets, lax.map(linear_part, rankings)))
 
 
 def martingale_terms(
@@ -62,8 +81,13 @@ def martingale_terms(
     return w[:, None] * (observed - x * expected[:, :1] + expected[:, 1:])
 
 
-def _score(later: Sums, earlier: Sums, event: Array, x: Array, w: Array, rho: float) -> Score:
-    """U, and its derivatives by the chain rule from the last sum back to the first."""
+def _score(
+    later: Sums, earlier: Sums, event: Array, x: Array, w: Array, rho: float
+) -> tuple[Score, tuple[Array, Array, Array, Array]]:
+    """U, and its derivatives by the chain rule from the last sum back to the first.
+
+    With them come the factors of U's derivative in each Φ.
+    """
     sums, density = later(with_ones(w, x))
     at_risk, mean, jump = _risk_sets(sums, event, w)
     psi = jnp.ones_like(w)
@@ -86,7 +110,8 @@ def _score(later: Sums, earlier: Sums, event: Array, x: Array, w: Array, rho: fl
         by_risk.T @ (x * density[:, :1] - density[:, 1:])
         + (w[:, None] * density_back[:, :1] * x - q * density[:, 1:]).T @ x
     )
-    return Score(None, value, slope, terms + by_jump + w[:, None] * (back[:, 1:] - x * back[:, :1]))
+    influence = terms + by_jump + w[:, None] * (back[:, 1:] - x * back[:, :1])
+    return Score(None, value, slope, influence), (terms, jump, q[:, 0], by_risk)
 
 
 def _risk_sets(sums: Array, event: Array, w: Array) -> tuple[Array, Array, Array]:

@@ -113,7 +113,7 @@ def least_squares_sandwich(
         weighted = sample._replace(weight=weight * multiplier[cluster])
         return _Regression.of(weighted).step(coef, exchangeable)
 
-    ones, offsets = jnp.ones_like(weight), sigma_offsets(smoothing)
+    ones, offsets = jnp.ones_like(weight), sigma_offsets(smoothing, sparse=True)
     slope = slope_between(offsets, lax.map(lambda offset: step(coef + offset, ones), offsets))
     return Sandwich(inverse(slope), jax.jacrev(step, argnums=1)(coef, ones).T)
 

@@ -1,50 +1,65 @@
 r"""The sorted path: induced smoothing in O(N log N).
 
 Induced smoothing is the mean of the unsmoothed score over :math:`N(\beta, H)`. Here that mean is
-taken at the 2p points :math:`\beta \pm \sqrt p L_k`, with :math:`H = LL^\top`, each for one sort;
-the differences between opposite points give the slope.
+taken at a few points with the covariance H, each for one sort; the differences between opposite
+points give the slope.
 """
 
 from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxsurv.core.aft.kernel import Smoothed
 from jaxsurv.core.equation import Score
 from jaxsurv.numerics.implicit import refuse_derivatives
+from jaxsurv.numerics.inverse import inverse
 from jaxsurv.numerics.sorted_sums import Ranking, rank
 
 # Of a ranking and the sorted residuals, events, covariates and weights: loss, score, influences.
-StepScore = Callable[[Ranking, Array, Array, Array, Array], tuple[Any, Array, Array]]
+StepScore = Callable[[Ranking, Array, Array, Array, Array], tuple[Array, Array, Array]]
+STEP_FUNCTION = "the sorted path is a step function: differentiate with algorithm='pairs'"
 # Above this many rows, smoothing the influences moves a standard error by about 3e-5 of itself.
 LARGE = 2**17
+# The score of a term that rests on a few events bends within a standard error, so that it takes
+# this many directions to find its mean.
+SPARSE_DIRECTIONS = 32
 
 
-def sigma_offsets(matrix: Array) -> Array:
-    """The 2p points with mean 0 and covariance `matrix`; the second half mirrors the first."""
-    reach = len(matrix) ** 0.5 * jnp.linalg.cholesky(matrix).T
+def sigma_offsets(matrix: Array, sparse: bool) -> Array:
+    """Points with mean 0 and covariance `matrix`; the second half mirrors the first.
+
+    They lie in p directions, or in more if a term is `sparse`. Along the axes, each would move one
+    coefficient by √p standard errors, over which the score of a sparse term flattens. In general
+    position, every point moves every coefficient by about one, as a normal draw does.
+    """
+    count = max(len(matrix), SPARSE_DIRECTIONS) if sparse else len(matrix)
+    # This generator's numbers are the same in every version of NumPy.
+    draws = np.random.RandomState(0).standard_normal((count, len(matrix)))
+    left, _, right = np.linalg.svd(draws, full_matrices=False)
+    reach = jnp.asarray(count**0.5 * left @ right, matrix.dtype) @ jnp.linalg.cholesky(matrix).T
     return jnp.concatenate([reach, -reach])
 
 
 def slope_between(offsets: Array, values: Array) -> Array:
-    """The slope of a function, from its values at opposite sigma points."""
-    p = offsets.shape[1]
-    return lax.linalg.triangular_solve(2 * offsets[:p], values[:p] - values[p:], left_side=True).T
+    """The slope of a function, by least squares on its values at opposite points."""
+    return values.T @ offsets @ inverse(offsets.T @ offsets)
 
 
 def sort_rows(
     beta: Array, data: Smoothed, weight: Array
 ) -> tuple[Ranking, Array, Array, Array, Array]:
     """The arguments of a `StepScore` at `beta`."""
-    residual = _residuals(beta, data, weight)
+    residual = residuals(beta, data, weight)
     ranking = rank(residual)
     rows = jnp.column_stack([residual, data.event, weight / weight.sum(), data.x])[ranking.order]
     return ranking, rows[:, 0], rows[:, 1], rows[:, 3:], rows[:, 2]
 
 
-def _residuals(beta: Array, data: Smoothed, weight: Array) -> Array:
+def residuals(beta: Array, data: Smoothed, weight: Array) -> Array:
+    """The residuals to sort."""
     # Padding may lie anywhere, and must not stretch the range that sets the tolerance for ties.
     return jnp.where(weight == 0, 0, data.log_time - data.x @ beta)
 
@@ -54,14 +69,15 @@ def sorted_score(
     beta: Array,
     data: Smoothed,
     weight: Array,
-    step_value: Callable[..., tuple[Array, Array]] | None = None,
+    step_value: Callable[..., tuple[Array, Array]],
+    sparse: bool,
 ) -> Score:
-    """Smooth a step function over the sigma points.
+    """Smooth the gradient of a piecewise linear loss over the sigma points.
 
-    Given a `step_value`, which is quicker, a large sample takes its influences from the centre.
+    A large sample takes only the quicker `step_value` there, and its influences from the centre,
+    unless a term is `sparse`.
     """
-    reason = "the sorted path is a step function: differentiate with algorithm='pairs'"
-    beta, data, weight = refuse_derivatives(reason, (beta, data, weight))
+    beta, data, weight = refuse_derivatives(STEP_FUNCTION, (beta, data, weight))
 
     def add_point(total: Array, offset: Array) -> tuple[Array, Any]:
         ranking, *rows = sort_rows(beta + offset, data, weight)
@@ -69,12 +85,11 @@ def sorted_score(
         return total.at[ranking.order].add(influence, unique_indices=True), (loss, value)
 
     def value_at(_: None, offset: Array) -> tuple[None, Any]:
-        assert step_value
-        residual = _residuals(beta + offset, data, weight)
+        residual = residuals(beta + offset, data, weight)
         return None, step_value(residual, data.event, data.x, weight / weight.sum())
 
-    offsets = sigma_offsets(data.smoothing.matrix)
-    if step_value and len(weight) > LARGE:
+    offsets = sigma_offsets(data.smoothing.matrix, sparse)
+    if len(weight) > LARGE and not sparse:
         # Two points in each turn of the loop, as XLA gives one sort only one core.
         _, (losses, values) = lax.scan(value_at, None, offsets, unroll=2)
         # Made to wait for the values, the influences reuse their memory.
@@ -83,8 +98,6 @@ def sorted_score(
         total, (losses, values) = lax.scan(add_point, jnp.zeros_like(data.x), offsets)
         influence = total / len(offsets)
     slope = slope_between(offsets, values)
-    if losses is None:
-        return Score(None, values.mean(axis=0), slope, influence)
     return Score(losses.mean(), values.mean(axis=0), (slope + slope.T) / 2, influence)
 
 
@@ -92,7 +105,7 @@ def _influence_by_columns(
     step_score: StepScore, beta: Array, data: Smoothed, weight: Array
 ) -> Array:
     """The unsmoothed influences. A covariate at a time, the running sums take little memory."""
-    residual = _residuals(beta, data, weight)
+    residual = residuals(beta, data, weight)
     ranking = rank(residual)
     order = ranking.order
     residual, event, w = residual[order], data.event[order], weight[order] / weight.sum()

@@ -50,12 +50,16 @@ def fit_smooth(
     equation: RankEquation,
     solver: Solver,
     dtype: DTypeLike,
-    share: float = 1.0,
+    share: float | None = None,
 ) -> SmoothFit:
     """Solve `equation` under the smoothing `kind`: "adaptive", "identity", "heller" or "matrix".
 
-    Adaptive smoothing by pairs takes this `share` of the covariance.
+    Adaptive smoothing takes this `share` of the covariance. By default Gehan's equation takes all
+    of it, and the others a quarter. They smooth the numerator and the denominator of a risk set's
+    mean apart, and a wide bandwidth then inflates the estimate where follow-up ends.
     """
+    if share is None:
+        share = 0.25 if equation.rho is not None and kind == "adaptive" else 1.0
     log_time, event, user_x, weight, cluster = complete(sample, dtype)
     assert weight is not None
     assert cluster is not None
@@ -70,7 +74,7 @@ def fit_smooth(
     rows = Smoothed(y, event, x, Smoothing(eye, jnp.zeros((), dtype), tied))
     if equation.algorithm == "sorted":
         data = RankData(rows, jitter=jnp.where(heavy, ties.jitter(least, weight), 0))
-        widen, tolerance = (lambda cov: cov), solver.tolerance
+        widen, tolerance = (lambda cov: share * cov), solver.tolerance
     else:
         data = RankData(rows, repeats)
         widen = partial(ties.with_floor, floor=floor, axes=axes, share=share)

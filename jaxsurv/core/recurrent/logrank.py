@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxsurv.core.aft.adaptive import smoothed_by
 from jaxsurv.core.aft.kernel import with_ones
-from jaxsurv.core.aft.sigma_points import sigma_offsets, slope_between
+from jaxsurv.core.aft.sigma_points import slope_between
 from jaxsurv.core.equation import Autodiff, Problem, Score
 from jaxsurv.core.recurrent.exits import TIE
 from jaxsurv.core.recurrent.recurrences import Recurrences, by_blocks, common_limits
@@ -93,5 +93,6 @@ def find_logrank_root(pairs: Problem, near: Root) -> tuple[Problem, Root]:
 
 def secant(function: Callable[[Array], Array], centre: Array, fit: Root) -> Array:
     """The slope over a fit's standard error to either side. At a point, this kernel's is noisy."""
-    offsets = sigma_offsets(fit.sandwich.cov / len(centre))
+    reach = jnp.linalg.cholesky(fit.sandwich.cov).T
+    offsets = jnp.concatenate([reach, -reach])
     return slope_between(offsets, lax.map(lambda offset: function(centre + offset), offsets))

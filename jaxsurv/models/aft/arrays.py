@@ -61,6 +61,19 @@ def find_repeats(rows: Rows) -> tuple[int, Repeats | None]:
     return len(distinct), Repeats(*padded)
 
 
+def has_sparse_term(rows: Rows) -> bool:
+    """Whether some contrast of the covariates rests on about 50 events or fewer.
+
+    Among the events, each of a group's k has a leverage of at least 1/k.
+    """
+    x, weight = rows.x[rows.event], rows.weight[rows.event]
+    x -= weight @ x / weight.sum()
+    x *= np.sqrt(weight)[:, None]
+    x /= np.maximum(np.linalg.norm(x, axis=0), np.finfo(float).tiny)
+    leverage = np.einsum("ij,ij->i", x @ np.linalg.pinv(x.T @ x), x)
+    return bool(leverage.max() > 1 / 50)
+
+
 def paths_to_try(algorithm: str, smoothing: str, distinct: int) -> list[str]:
     """The algorithm to use and, after it, the one to fall back on."""
     if algorithm == "sorted":

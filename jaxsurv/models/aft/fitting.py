@@ -13,7 +13,13 @@ from jaxsurv.core.inference import check_choice
 from jaxsurv.core.resample import RESAMPLING
 from jaxsurv.data.messages import refuse
 from jaxsurv.data.rows import Rows
-from jaxsurv.models.aft.arrays import find_repeats, in_canonical_order, padded_sample, paths_to_try
+from jaxsurv.models.aft.arrays import (
+    find_repeats,
+    has_sparse_term,
+    in_canonical_order,
+    padded_sample,
+    paths_to_try,
+)
 from jaxsurv.models.aft.diagnosis import diagnose, remarks
 from jaxsurv.models.aft.result import AFTResult
 from jaxsurv.models.diagnosis import check_enough_clusters
@@ -94,6 +100,7 @@ def _estimate(rows: Rows, algorithm: str, **options: Any) -> tuple[Estimate, str
         if path == "sorted":  # only one copy is held while the core runs
             with jax.enable_x64(True):
                 sample, merge = jax.device_put(in_canonical_order(sample)), None
+            changes["_sparse"] = has_sparse_term(rows)
         return call_core(fit_aft, sample, algorithm=path, _repeats=merge, **options | changes)
 
     path, *fallback = paths_to_try(algorithm, kind_of(options["smoothing"]), distinct)

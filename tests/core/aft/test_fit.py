@@ -23,6 +23,11 @@ def fit(sample=SAMPLE, rank_weight="gehan", rho=None, **options):
         return jax.device_get(core.fit_aft(sample, rank_weight=rank_weight, rho=rho, **options))
 
 
+def adaptive(found, rho):
+    """The adaptive H is the covariance that it gives or, but for Gehan's weight, a quarter."""
+    return found.cov if rho is None else found.cov / 4
+
+
 def se(found):
     return np.sqrt(np.diag(found.cov))
 
@@ -30,8 +35,7 @@ def se(found):
 @pytest.mark.parametrize(("rank_weight", "rho"), WEIGHTS)
 def test_fit_and_both_closed_variances_equal_the_literal_ones(rank_weight, rho):
     found = fit(SAMPLE, rank_weight, rho)
-    # The adaptive H is the covariance that it gives.
-    beta, slope, terms = literal.fit(SAMPLE, found.cov, rho=rho)
+    beta, slope, terms = literal.fit(SAMPLE, adaptive(found, rho), rho=rho)
     assert found.converged
     assert_allclose(found.coef, beta, rtol=1e-7)
     assert_allclose(found.cov, literal.sandwich(slope, terms), rtol=1e-6)
@@ -85,7 +89,8 @@ def test_rows_without_weight_change_nothing(rank_weight, rho):
     ignored = SAMPLE._replace(weight=np.where(np.arange(80) < 60, SAMPLE.weight, 0))
     padded = core.Sample(*(pad(column[:60], 80) for column in SAMPLE))
     one, other = fit(ignored, rank_weight, rho), fit(padded, rank_weight, rho)
-    beta, slope, terms = literal.fit(core.Sample(*(c[:60] for c in SAMPLE)), one.cov, rho=rho)
+    kept = core.Sample(*(column[:60] for column in SAMPLE))
+    beta, slope, terms = literal.fit(kept, adaptive(one, rho), rho=rho)
     for found in one, other:
         assert_allclose(found.coef, beta, rtol=1e-7)
         assert_allclose(found.cov, literal.sandwich(slope, terms), rtol=1e-6)
@@ -147,7 +152,7 @@ def test_rounds_that_swing_to_and_fro_still_settle():
     fits = [found for one in few if (found := fit(one, "logrank")).details["estimable"]]
     assert sum(not found.converged for found in fits) <= 2
     for found in filter(lambda found: found.converged, fits):
-        assert_allclose(found.details["smoothing"], found.cov, rtol=1e-6, atol=1e-8)
+        assert_allclose(found.details["smoothing"], adaptive(found, 0), rtol=1e-6, atol=1e-8)
 
 
 @pytest.mark.parametrize("options", [{"algorithm": "sorted"}, {"method": "least-squares"}])
