@@ -1,17 +1,25 @@
 r"""Supremum tests of the two models.
 
-Either model gives a log-rank score, summed over the residuals up to t:
+A rank model gives a log-rank score, summed over the residuals up to t:
 
 .. math:: S(t) = \sum_{e \le t} w_e \{Z_e - \bar Z(e)\} / \sqrt{\sum w}
 
-If the model holds, it wanders about 0. With a G of mean 0 and variance 1 for each subject, a null
+"ph" and "po" fail by an effect that changes with time, which their residuals hardly show. Their
+score is summed over time instead, with Λ and h₂ as in `terminal.py`; for "ph" it is Cox's:
+
+.. math:: S(t) = \sum_i w_i Z_i [N_i(t) - \Lambda\{h_2(t \wedge X_i) - \eta^\top Z_i\}]
+          / \sqrt{\sum w}
+
+If the model holds, S wanders about 0. With a G of mean 0 and variance 1 for each subject, a null
 path is
 
-.. math:: \sum_i G_i \, \partial S(t) / \partial \log w_i + S(t; \theta^*) - S(t; \hat\theta)
+.. math:: \sum_i G_i \{\partial S(t) / \partial \log w_i + D(t) \psi_i\}
 
-where θ* is the root that the same G gives, to first order: the estimate plus G times the
-influences. An estimated h₂ moves too, under the weights 1 + G, which are exponential so as to be
-positive. The covariates are whitened, so that the norm of S depends on no units.
+where ψ is the subject's influence on the coefficients, and D the slope of S in them. A rank score
+is a step function, whose D is taken between sigma points: the paper's difference at each perturbed
+root would add its jumps to the path. Under the weights 1 + G an estimated h₂ moves the artificial
+censoring too, so G is exponential. The covariates are whitened, so that the norm of S depends on
+no units.
 
 Hsieh, Ding and Wang (2011), section 4.
 """
@@ -23,21 +31,26 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.scipy.linalg import block_diag
 
 from jaxsurv.core.aft.kernel import with_ones
+from jaxsurv.core.aft.sigma_points import sigma_offsets, slope_between
 from jaxsurv.core.null_paths import null_paths, supremum_test
-from jaxsurv.core.recurrent.exits import TIE, Models, find_exits
-from jaxsurv.core.recurrent.histories import Histories, prepare
+from jaxsurv.core.recurrent.exits import TIE, Models
+from jaxsurv.core.recurrent.histories import Histories, Subjects, prepare, scale_of
 from jaxsurv.core.recurrent.recurrences import common_limits, recurrences
+from jaxsurv.core.recurrent.terminal import Transformation, transformation_data
+from jaxsurv.numerics.batching import map_in_chunks
 from jaxsurv.numerics.compiling import quick_jit
 
 GRID = 200
+OVER_TIME = ("ph", "po")
 
 
 class ScoreCheck(NamedTuple):
     """The path of a score and its null distribution: signed for one covariate, else as norms."""
 
-    grid: Array  # (g,) ascending residuals, in the user's unit of time
+    grid: Array  # (g,) ascending residuals or times, in the user's unit of time
     observed: Array  # (g,)
     null: Array  # (n_resamples, g)
     statistic: Array
@@ -54,20 +67,33 @@ class _Process(NamedTuple):
     limit: Array  # (n,)
 
 
+class _Path(NamedTuple):
+    """A fitted model's score at `g` points."""
+
+    grid: Array  # (g,)
+    observed: Array  # (g, p)
+    change: Callable[[Array, Array], Array]  # of it, for a step in the coefficients and the weights
+    events: Array
+
+
 @partial(quick_jit, static_argnames=("model", "n_resamples"))
 def check_terminal(
     histories: Histories, model: str, eta: Array, influence: Array, key: Array, n_resamples: int
 ) -> ScoreCheck:
     """Test the terminal model, given its coefficients and their (n, p) influences."""
     subjects, axes = prepare(histories).whitened()
-    x = subjects.x
+    to_whitened = axes.inverse / subjects.unit_of(model)
+    eta, influence = _whitened(eta, influence, to_whitened)
 
-    def process(eta: Array, weight: Array) -> _Process:
-        eta = axes.inverse @ eta / subjects.unit_of(model)
-        residual = find_exits(Models("aft", model), subjects, eta, weight).residual
-        return _Process(residual - TIE, jnp.arange(len(x)), subjects.terminal, residual)
+    def process(eta: Array) -> _Process:
+        residual = scale_of(model, subjects.exit) - subjects.x @ eta
+        return _Process(residual - TIE, jnp.arange(len(residual)), subjects.terminal, residual)
 
-    found = _check(process, eta, influence, x, subjects.weight, key, n_resamples)
+    if model in OVER_TIME:
+        path = _over_time(model, subjects, eta)
+    else:
+        path = _along_residuals(process, subjects, eta, influence)
+    found = _test(path, subjects.weight, influence, key, n_resamples)
     return found._replace(grid=_in_user_units(found.grid, subjects.unit, model))
 
 
@@ -83,56 +109,95 @@ def check_recurrences(
     """Test the recurrence model, given (β, η) and their (n, 2p) influences."""
     subjects, axes = prepare(histories).whitened()
     x, weight = subjects.x, subjects.weight
+    to_whitened = block_diag(*(axes.inverse / subjects.unit_of(model) for model in models[:2]))
+    coef, influence = _whitened(coef, influence, to_whitened)
 
-    def process(coef: Array, changed: Array) -> _Process:
-        beta, eta = (
-            axes.inverse @ part / subjects.unit_of(model)
-            for part, model in zip(jnp.split(coef, 2), models[:2], strict=True)
-        )
-        data = recurrences(models, subjects._replace(weight=changed), eta)
+    @jax.jit
+    def process(coef: Array, weight_of_h2: Array = weight) -> _Process:
+        beta, eta = jnp.split(coef, 2)
+        data = recurrences(models, subjects._replace(weight=weight_of_h2), eta)
         residual = data.time - (x @ beta)[subjects.subject] - TIE
         limit = common_limits(beta, data, weight)
         counted = subjects.real * (residual <= limit[subjects.subject])
         return _Process(residual, subjects.subject, counted, limit)
 
-    found = _check(process, coef, influence, x, weight, key, n_resamples)
+    path = fixed_h2 = _along_residuals(process, subjects, coef, influence)
+
+    def with_moving_h2(step: Array, extra: Array) -> Array:
+        moved = _score(process(coef, weight + extra), x, weight, fixed_h2.grid)
+        return fixed_h2.change(step, extra) + moved - fixed_h2.observed
+
+    if models.terminal in OVER_TIME:
+        path = path._replace(change=with_moving_h2)
+    found = _test(path, weight, influence, key, n_resamples)
     return found._replace(grid=_in_user_units(found.grid, subjects.unit, models.event))
 
 
-def _check(
-    process_at: Callable[[Array, Array], _Process],
-    coef: Array,
-    influence: Array,
-    x: Array,
-    weight: Array,
-    key: Array,
-    n_resamples: int,
-) -> ScoreCheck:
-    process_at = jax.jit(process_at)
-    fitted = process_at(coef, weight)
+def _whitened(coef: Array, influence: Array, change: Array) -> tuple[Array, Array]:
+    """A fit in other coordinates. One that has failed gets NaN influences, and so no p-value."""
+    return change @ coef, jnp.where(jnp.isfinite(coef).all(), influence @ change.T, jnp.nan)
+
+
+def _along_residuals(
+    process_at: Callable[[Array], _Process], subjects: Subjects, coef: Array, influence: Array
+) -> _Path:
+    x, weight, fitted = subjects.x, subjects.weight, process_at(coef)
     live = (fitted.counted * weight[fitted.subject]) > 0
-    ascending = jnp.sort(jnp.where(live, fitted.residual, jnp.inf))
-    # Just past each residual, so that rounding cannot drop an event from the path.
-    grid = ascending[(jnp.arange(1, GRID + 1) * live.sum() - 1) // GRID] + TIE
+    grid = _quantiles(fitted.residual, live)
     observed, by_weight = jax.linearize(lambda weight: _score(fitted, x, weight, grid), weight)
+
+    def score_at(offset: Array) -> Array:
+        return _score(process_at(coef + offset), x, weight, grid).ravel()
+
+    offsets = sigma_offsets(influence.T @ influence, sparse=True)
+    slope = slope_between(offsets, map_in_chunks(score_at, offsets, 1))
+
+    def change(step: Array, extra: Array) -> Array:
+        return by_weight(extra) + (slope @ step).reshape(observed.shape)
+
+    return _Path(grid, observed, change, live.sum())
+
+
+def _over_time(model: str, subjects: Subjects, eta: Array) -> _Path:
+    data, live = transformation_data(subjects), subjects.terminal * subjects.weight > 0
+    grid = _quantiles(subjects.exit, live)
+    now = jnp.searchsorted(data.sets.time, grid) - 1
+    gone = subjects.exit[None, :] < grid[:, None]
+
+    def score(eta: Array, weight: Array) -> Array:
+        baseline = Transformation(model).baseline(eta, data, weight)
+        level = jnp.where(gone, baseline[data.sets.stop][None, :], baseline[now][:, None])
+        expected = level * jnp.exp(data.x @ eta)[None, :]
+        expected = jnp.log1p(expected) if model == "po" else expected
+        return (gone * subjects.terminal[None, :] - expected) @ (weight[:, None] * subjects.x)
+
+    return _Path(grid, *jax.linearize(score, eta, subjects.weight), live.sum())
+
+
+def _quantiles(values: Array, live: Array) -> Array:
+    """Points just past the `live` values, so that rounding cannot drop an event from a path."""
+    ascending = jnp.sort(jnp.where(live, values, jnp.inf))
+    return ascending[(jnp.arange(1, GRID + 1) * live.sum() - 1) // GRID] + TIE
+
+
+def _test(path: _Path, weight: Array, influence: Array, key: Array, n_resamples: int) -> ScoreCheck:
     position = jnp.cumsum(weight > 0) - 1
 
     def null_path(exponential: Array) -> Array:
         g = exponential[position] - 1
-        moved = _score(process_at(coef + g @ influence, weight * (1 + g)), x, weight, grid)
-        return by_weight(weight * g) + moved - observed
+        return path.change(g @ influence, weight * g)
 
     # In a batch, "po" would solve for h₂ at every exit, and not only at the deaths.
     null = null_paths(
-        null_path, key, n_resamples, len(x), draw=jax.random.exponential, chunk_size=1
+        null_path, key, n_resamples, len(weight), draw=jax.random.exponential, chunk_size=1
     )
-    paths = jnp.concatenate([observed[None], null])
-    paths = paths[..., 0] if x.shape[1] == 1 else jnp.linalg.norm(paths, axis=-1)
+    paths = jnp.concatenate([path.observed[None], null])
+    paths = paths[..., 0] if paths.shape[-1] == 1 else jnp.linalg.norm(paths, axis=-1)
     paths /= jnp.sqrt(weight.sum())
     statistic, p_value = supremum_test(paths[0], paths[1:])
-    testable = jnp.isfinite(influence @ coef).all() & live.any()
+    testable = jnp.isfinite(influence).all() & (path.events > 0)
     p_value = jnp.where(testable, p_value, jnp.nan)
-    return ScoreCheck(grid, paths[0], paths[1:], statistic, p_value, live.sum())
+    return ScoreCheck(path.grid, paths[0], paths[1:], statistic, p_value, path.events)
 
 
 def _score(process: _Process, x: Array, weight: Array, grid: Array) -> Array:
@@ -146,5 +211,5 @@ def _score(process: _Process, x: Array, weight: Array, grid: Array) -> Array:
     return jax.ops.segment_sum(terms, cell, len(grid)).cumsum(axis=0)
 
 
-def _in_user_units(residual: Array, unit: Array, model: str) -> Array:
-    return {"aft": residual + jnp.log(unit), "shift": residual * unit}.get(model, residual)
+def _in_user_units(point: Array, unit: Array, model: str) -> Array:
+    return point + jnp.log(unit) if model == "aft" else point * unit
