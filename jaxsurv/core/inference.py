@@ -94,7 +94,8 @@ def estimate(
         to minimise, or a ``(p,)`` vector to make 0. A weight must act as a count of its row, since
         all variances come from changing the weights.
     weights, cluster : (m,) arrays, optional
-        As in `Sample`.
+        As in `Sample`. If `data` is a `Sample`, or another of the core's, they default to its own.
+        The function then finds weights of 1 in the data, so that none counts twice.
     solver : str, optax optimiser, `Newton` or `Optax`
         "newton", "lbfgs" or "adam" by name.
     variance : str
@@ -125,6 +126,7 @@ def estimate(
     start = jnp.asarray(start, dtype)
     if start.ndim != 1:
         raise ValueError(f"start must be a vector, not of shape {start.shape}")
+    data, weights, cluster = _with_own_weights(data, weights, cluster)
     per_row = [jnp.asarray(array) for array in (weights, cluster) if array is not None]
     rows = _count_rows(per_row[:1] or data)
     weights, cluster = weights_and_clusters(rows, weights, cluster, dtype)
@@ -178,6 +180,27 @@ def check_choice(name: str, value: Any, allowed: Sequence[str]) -> None:
     """Refuse an option's value, with the ones it may take."""
     if not isinstance(value, str) or value not in allowed:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}, not {value!r}")
+
+
+def _with_own_weights(data: Any, weights: Any, cluster: Any) -> tuple[Any, Any, Any]:
+    """Take the weights and clusters that the caller has not given from a sample of the core's."""
+
+    def is_sample(part: Any) -> bool:
+        ours = any(kind.__module__.startswith("jaxsurv.") for kind in type(part).__mro__)
+        return ours and "weight" in getattr(part, "_fields", ())
+
+    if is_sample(data):
+        if weights is None and data.weight is not None:
+            data, weights = data._replace(weight=jnp.ones_like(data.weight)), data.weight
+        return data, weights, getattr(data, "cluster", None) if cluster is None else cluster
+    for part in filter(is_sample, jax.tree.leaves(data, is_leaf=is_sample)):
+        for name, field, given in ("weights", "weight", weights), ("cluster", "cluster", cluster):
+            if given is None and getattr(part, field, None) is not None:
+                raise ValueError(
+                    f"a {type(part).__name__} within the data has its own {field}, which would be "
+                    f"ignored: pass it as {name}="
+                )
+    return data, weights, cluster
 
 
 def _count_rows(arrays: Any) -> int:

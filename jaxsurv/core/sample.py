@@ -1,10 +1,14 @@
 """Right-censored rows, as arrays."""
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
+
+from jaxsurv.numerics.implicit import refuse_derivatives
+
+T = TypeVar("T")
 
 
 class Sample(NamedTuple):
@@ -69,6 +73,19 @@ def weights_and_clusters(
         raise ValueError(f"clusters must be integers from 0, not of type {cluster.dtype}")
     lost = ((cluster < 0) | (cluster >= size)) & (weight != 0)
     return jnp.where(lost | (weight < 0), jnp.nan, weight), cluster.astype(jnp.int32)
+
+
+def in_risk_sets(times: T) -> T:
+    """Hand on times whose order matters, and refuse any derivative in them.
+
+    Autodiff holds the order fixed, and so misses the jumps that make up most of their effect.
+    """
+    reason = (
+        "this model has no derivative in the times that order its risk sets: it jumps as they "
+        "pass each other. Differentiate in the covariates or the weights, or take a finite "
+        "difference over a step that reorders many rows"
+    )
+    return refuse_derivatives(reason, times)
 
 
 def centre(array: Array, weight: Array) -> Array:

@@ -209,3 +209,52 @@ def test_float32_holds_for_an_equation_that_computes_in_float64():
     assert fit.converged
     assert fit.coef.dtype == fit.cov.dtype == np.float32
     assert_close(fit.coef, least_squares(x, y, w), 1e-6)
+
+
+def test_the_compiler_gets_the_last_of_many_rows_right():
+    """JAX 0.10.2 summed their squares wrongly on a CPU, and the fit converged all the same."""
+    rng = np.random.default_rng(0)
+    matrix, y = rng.normal(size=(3, 3)), rng.normal(size=(20_480, 3))
+
+    def weighted(mean, data, weights):
+        matrix, y = data
+        size = jax.vmap(lambda row: jnp.sum((matrix @ row) ** 2))(y)
+        return (weights * size) @ (y[:, 0] - mean[0]) ** 2
+
+    fit = core.estimate([0.0], (matrix, y), loss=weighted, weights=np.ones(len(y)))
+    size = ((y @ matrix.T) ** 2).sum(axis=1)
+    mean = size @ y[:, 0] / size.sum()
+    assert fit.converged
+    assert_close(fit.coef, [mean], 1e-9)
+    assert_close(fit.cov, [[size**2 @ (y[:, 0] - mean) ** 2 / size.sum() ** 2]], 1e-9)
+
+
+def squares_of_rows(beta, rows, weights):
+    return squares(beta, (rows.x, rows[0]), weights)
+
+
+def weighted_by_hand(beta, rows, weights):
+    return squares_of_rows(beta, rows, weights * rows.weight)
+
+
+@pytest.mark.parametrize("loss", [squares_of_rows, weighted_by_hand])
+@pytest.mark.parametrize("kind", [core.Sample, core.CoxSample])
+def test_a_sample_brings_its_own_weights_and_clusters(kind, loss):
+    (x, y), weights, cluster = regression(0)
+    fit = core.estimate(np.zeros(3), kind(y, np.ones(60), x, weights, cluster), loss=loss)
+    beta = least_squares(x, y, weights)
+    scores = (weights * (y - x @ beta))[:, None] * x
+    effects = cluster_effects(x.T * weights[None, :] @ x, scores, cluster)
+    assert_close(fit.coef, beta, 1e-9)
+    assert_close(fit.cov, effects.T @ effects, 1e-9)
+
+
+def test_given_weights_come_first_and_those_of_a_nested_sample_are_asked_for():
+    (x, y), weights, cluster = regression(0)
+    sample = core.Sample(y, np.ones(60), x, weights, cluster)
+    fit = core.estimate(np.zeros(3), sample, loss=squares_of_rows, weights=weights[::-1])
+    assert_close(fit.coef, least_squares(x, y, weights[::-1]), 1e-9)
+    with pytest.raises(ValueError, match=r"its own weight, .* pass it as weights="):
+        core.estimate(np.zeros(3), {"rows": sample}, loss=squares_of_rows)
+    with pytest.raises(ValueError, match="pass it as cluster="):
+        core.estimate(np.zeros(3), [sample], loss=squares_of_rows, weights=weights)

@@ -48,8 +48,9 @@ def additive_loss(
     Here :math:`g = \beta^\top z + \sum_j H_j(\int_0^t x_j) \, x_j` is what the covariates add to
     the hazard, :math:`H(u) = -d \log E e^{-\xi u} / du`, and a bar is the mean over the risk set.
     `coef` holds β and then the means of ξ, which must be positive. The rest is as in
-    `fit_additive`. It works under ``jit``, ``vmap``, ``grad`` and ``hessian``. Where `nodes` leave
-    a relative error above 1e-5, or `panels` are too few, it is NaN.
+    `fit_additive`. It works under ``jit``, ``vmap``, ``grad`` and ``hessian``, but has no
+    derivative in the times. Where `nodes` leave a relative error above 1e-5, or `panels` are too
+    few, it is NaN.
     """
     dtype, q = working_dtype(dtype), count_random(sample)
     coef, size = jnp.asarray(coef, dtype), jnp.shape(sample.fixed)[1] + q
@@ -78,7 +79,7 @@ def fit_additive(
     """Minimise `additive_loss`: `jaxsurv.additive_hazards` without the data frame.
 
     It works under ``jit`` and ``vmap``. The coefficients and the sandwich have derivatives in the
-    times, the covariates, the weights and the frailty's variance or shape.
+    covariates, the weights and the frailty's variance or shape, and refuse those in the times.
 
     Parameters
     ----------

@@ -8,7 +8,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxsurv.core.additive.frailty import Frailty
-from jaxsurv.core.sample import weights_and_clusters
+from jaxsurv.core.sample import in_risk_sets, weights_and_clusters
 from jaxsurv.numerics.risk_sets import RiskSets, risk_sets
 
 
@@ -118,6 +118,7 @@ def arrange(
 
     stop, event, z = (jnp.asarray(array, dtype) for array in sample[:3])
     start, x = cast(sample.start, jnp.zeros_like(stop)), cast(sample.random, z[:, :0])
+    start, stop, tau = in_risk_sets((start, stop, jnp.asarray(tau, dtype)))
     exposure = cast(sample.exposure, x * start[:, None])
     weight, cluster = weights_and_clusters(len(z), sample.weight, sample.cluster, dtype)
 
@@ -138,7 +139,7 @@ def arrange(
         lead=None if sample.exposure is None else exposure - x * start[:, None],
         centre=centre,
         sets=risk_sets(stop, None if sample.start is None else start, sample.stratum),
-        end=jnp.minimum(jnp.asarray(tau, dtype), jnp.where(weight > 0, stop, 0).max()),
+        end=jnp.minimum(tau, jnp.where(weight > 0, stop, 0).max()),
         frailty=frailty,
     )
     return cohort, weight, cluster

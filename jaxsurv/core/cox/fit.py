@@ -14,7 +14,7 @@ from jaxsurv.core.inference import Estimate, check_choice, check_variance, concl
 from jaxsurv.core.precision import working_dtype
 from jaxsurv.core.resample import RESAMPLING, Progress, SolveAgain, resample
 from jaxsurv.core.root import Root, linearise
-from jaxsurv.core.sample import Sample, complete
+from jaxsurv.core.sample import Sample, complete, in_risk_sets
 from jaxsurv.core.standardise import whiten
 from jaxsurv.numerics.compiling import quick_jit
 from jaxsurv.numerics.implicit import differentiable_if, implicit_root, without_derivatives
@@ -66,7 +66,8 @@ def fit_cox(
     """Fit the Cox model to arrays: `jaxsurv.cox` without the data frame.
 
     It works under ``jit`` and ``vmap``, and has derivatives in the covariates and the weights.
-    An infinite estimate or invalid input gives ``converged = False``.
+    It refuses those in the times. An infinite estimate or invalid input gives
+    ``converged = False``.
 
     Parameters
     ----------
@@ -109,7 +110,7 @@ def pose(
     assert weight is not None
     assert cluster is not None
     # Traced code cannot raise, so a time that is undefined or before its start spoils the result.
-    invalid = jnp.isnan(time)
+    invalid = jnp.isnan(in_risk_sets((time, sample.start))[0])
     if sets.start is not None:
         invalid |= sets.start >= sets.stop
     weight = jnp.where(invalid & (weight != 0), jnp.nan, weight)

@@ -57,7 +57,8 @@ def fit_recurrent_aft(
     """Fit recurrences and the terminal event to arrays: `jaxsurv.recurrent_aft` without the frame.
 
     With ``method="smooth"`` it works under ``jit`` and ``vmap``, and the coefficients have
-    derivatives in the times, the covariates and the weights. JAX's 64-bit mode must be on.
+    derivatives in the times, the covariates and the weights. Under "ph" and "po" it refuses those
+    in the exits. JAX's 64-bit mode must be on.
 
     Parameters
     ----------

@@ -18,6 +18,7 @@ from jaxsurv.core.precision import working_dtype
 from jaxsurv.core.recurrent.histories import Histories, Subjects, prepare
 from jaxsurv.core.resample import Progress, SolveAgain, resample
 from jaxsurv.core.root import Root, find_root
+from jaxsurv.core.sample import in_risk_sets
 from jaxsurv.numerics.compiling import quick_jit
 from jaxsurv.numerics.risk_sets import RiskSets, risk_sets
 from jaxsurv.numerics.solvers import Newton
@@ -38,7 +39,8 @@ def fit_huang_wang(
 ) -> Estimate:
     """Fit the joint frailty model to arrays: `jaxsurv.huang_wang` without the frame.
 
-    It works under ``jit`` and ``vmap``, and has derivatives in the covariates and the weights.
+    It works under ``jit`` and ``vmap``, and has derivatives in the covariates and the weights. It
+    refuses those in the times.
 
     Parameters
     ----------
@@ -117,7 +119,7 @@ class _Equation:
 def _fit(histories: Histories, efron: Array) -> tuple[Problem, Root, Array, dict[str, Array]]:
     subjects, axes = prepare(histories).whitened()
     x, weight = subjects.x, subjects.weight
-    times = risk_sets(jnp.concatenate([subjects.time, subjects.exit]))
+    times = risk_sets(in_risk_sets(jnp.concatenate([subjects.time, subjects.exit])))
     data = _Data(subjects, risk_sets(subjects.exit), times, efron)
     problem = Problem(_Equation(), data, weight, jnp.arange(len(x)))
     level = jnp.log(weight @ _totals(data, weight) / weight.sum())

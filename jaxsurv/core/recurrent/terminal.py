@@ -19,7 +19,7 @@ from jaxsurv.core.cox.equation import CoxData, CoxEquation
 from jaxsurv.core.equation import Autodiff, Problem, Score
 from jaxsurv.core.recurrent.histories import Subjects, scale_of
 from jaxsurv.core.root import Root, find_root
-from jaxsurv.core.sample import Sample, varies_in_every_direction
+from jaxsurv.core.sample import Sample, in_risk_sets, varies_in_every_direction
 from jaxsurv.numerics.compiling import quick_jit
 from jaxsurv.numerics.risk_sets import risk_sets
 from jaxsurv.numerics.solvers import Newton
@@ -88,7 +88,7 @@ def deaths_by_place(data: CoxData, weight: Array) -> Array:
 
 def transformation_data(subjects: Subjects) -> CoxData:
     """The data of a `Transformation`."""
-    return CoxData(risk_sets(subjects.exit), subjects.terminal, -subjects.x)
+    return CoxData(risk_sets(in_risk_sets(subjects.exit)), subjects.terminal, -subjects.x)
 
 
 @partial(quick_jit, static_argnames="model")

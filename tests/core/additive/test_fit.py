@@ -61,35 +61,34 @@ def test_fits_batch_and_differentiate():
     def gamma(u, mean, variance):
         return (1 + variance * u / mean) ** (-(mean**2) / variance)
 
-    def alpha(sample, cluster, variance):
+    def alpha(sample, cluster, variance, time):
         fit = fit_additive(
-            sample._replace(cluster=cluster), frailty=gamma, frailty_variance=variance
+            sample._replace(time=time, cluster=cluster), frailty=gamma, frailty_variance=variance
         )
         return fit.coef[1], fit
 
     sample, step = simulate(0), 1e-4
-    cluster, sample = sample.cluster, sample._replace(cluster=None)
+    time, cluster, sample = sample.time, sample.cluster, sample._replace(time=None, cluster=None)
     rng = np.random.default_rng(1)
     direction = jax.tree.map(lambda a: a * rng.normal(size=a.shape), sample)
-    direction = direction._replace(event=0 * sample.event, time=sample.time**2)
+    direction = direction._replace(event=0 * sample.event)
     ignored = sample._replace(weight=sample.weight * (np.arange(60) < 50))
     batch = [
         sample,
         jax.tree.map(lambda a, d: a + step * d, sample, direction),
         jax.tree.map(lambda a, d: a - step * d, sample, direction),
         ignored,
-        ignored._replace(
-            time=np.where(ignored.weight > 0, sample.time, 99),
-            random=np.where(ignored.weight[:, None] > 0, sample.random, -1),
-        ),
+        ignored._replace(random=np.where(ignored.weight[:, None] > 0, sample.random, -1)),
         sample._replace(random=1 - sample.random),
         sample._replace(random=sample.random - 0.1),
         sample,
     ]
     variances = jnp.array([4, 4 + step, 4 - step, 4, 4, 4, 4, 1e7])
     stacked = jax.tree.map(lambda *parts: np.stack(parts), *batch)
-    derive = jax.vmap(jax.grad(alpha, (0, 2), has_aux=True), (0, None, 0))
-    (by_sample, by_variance), fits = jax.jit(derive)(stacked, cluster, variances)
+    derive = jax.vmap(jax.grad(alpha, (0, 2), has_aux=True), (0, None, 0, 0))
+    times = np.tile(time, (8, 1))
+    times[4, 50:] = 99
+    (by_sample, by_variance), fits = jax.jit(derive)(stacked, cluster, variances, times)
 
     assert fits.converged.tolist() == [True] * 5 + [False] * 3
     change = sum(jax.tree.leaves(jax.tree.map(lambda g, d: (g[0] * d).sum(), by_sample, direction)))
