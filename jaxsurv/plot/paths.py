@@ -1,5 +1,6 @@
 """Functions of time or of a covariate: curves, predictions, baselines and checks."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
@@ -32,9 +33,15 @@ class Check(Protocol):
 
 
 def draw_curves(
-    curves: Curves, ax: "Axes | None", *, bands: bool, at_risk: bool, times: ArrayLike | None
+    curves: Curves,
+    ax: "Axes | None",
+    ends: Sequence[float],
+    *,
+    bands: bool,
+    at_risk: bool,
+    times: ArrayLike | None,
 ) -> "Axes":
-    """The figure of `Curves.plot`."""
+    """The figure of `Curves.plot`. After each group's time in `ends`, few are at risk."""
     table = curves.to_frame()
     groups = list(canvas.by_group(table))
     at_risk = at_risk and len(groups) <= MOST_LINES
@@ -42,10 +49,19 @@ def draw_curves(
     column, origin = ("survival", 1.0) if "survival" in table else ("mean", 0.0)
     entries = []
     for number, (name, steps) in enumerate(groups):
-        entries.append((_step(ax, steps, column, origin, number, bands), name))
+        whole = _step(ax, steps, column, origin, number, bands)
+        time, height = whole.get_data()
+        supported = np.append(time[time <= ends[number]], ends[number])
+        solid = height[time.searchsorted(supported, side="right") - 1]
+        entries.append(
+            (ax.step(supported, solid, where="post", **canvas.line_style(number))[0], name)
+        )
+        whole.set(linestyle=":", linewidth=1.1)
         if len(ticks := steps.loc[steps["censored"] > 0, column]) <= _MOST_TICKS:
             ax.plot(ticks.index, ticks, "|", color=f"C{number}", markersize=5, markeredgewidth=0.8)
     _finish(ax, _SURVIVAL if origin else _MEAN, entries, table.index.names[:-1])
+    if any(steps.index[-1] > end for (_, steps), end in zip(groups, ends, strict=True)):
+        ax.set_title("dotted: few at risk", loc="right", fontsize="small", color="0.4")
     if times is not None:
         grid = curves.to_frame(times).index.unique(-1)
         ax.set_xticks(grid)

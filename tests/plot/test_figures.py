@@ -67,6 +67,15 @@ def test_curves_have_their_steps_bands_and_numbers_at_risk():
     assert not bare.collections
 
 
+def test_a_curve_is_solid_only_while_ten_are_at_risk():
+    ax = js.kaplan_meier("Surv(time, event) ~ 1", KIDNEY).plot()
+    whole, solid = ax.lines[:2]
+    assert (whole.get_linestyle(), solid.get_linestyle()) == (":", "-")
+    assert whole.get_xdata()[-1] == KIDNEY["time"].max()
+    assert solid.get_xdata()[-1] == KIDNEY["time"].nlargest(10).min()
+    assert "dotted: few at risk" in words(ax)
+
+
 def test_odd_names_stay_text(fit):
     formula = "Surv(time, event) ~ `$g$`"
     rows = KIDNEY[:6].assign(id=ODD)

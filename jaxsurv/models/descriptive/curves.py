@@ -55,6 +55,11 @@ def mean_curve(rows: pd.DataFrame, *, z: float) -> pd.DataFrame:
     return _steps(tally, rows).assign(mean=mean, se=se, lower=mean / factor, upper=mean * factor)
 
 
+def rows_at_risk(rows: pd.DataFrame) -> NDArray:
+    """How many are at risk at each step of a curve, whatever their weights."""
+    return Tally(rows.assign(weight=1.0)).at_risk
+
+
 def all_fail(steps: pd.DataFrame) -> NDArray:
     """The times at which all who are at risk fail, so that the curve can change no more."""
     failed = steps.get("terminal", 0) if "mean" in steps else steps["events"]

@@ -9,7 +9,7 @@ from scipy.special import chdtrc, ndtri
 
 from jaxsurv.data.messages import count, listing
 from jaxsurv.errors import DataError, DataWarning
-from jaxsurv.models.descriptive.curves import all_fail
+from jaxsurv.models.descriptive.curves import all_fail, rows_at_risk
 from jaxsurv.models.descriptive.logrank import compare_groups
 from jaxsurv.models.descriptive.result import Curves, LogrankTest
 from jaxsurv.models.descriptive.spells import Spells
@@ -42,6 +42,7 @@ def fit_curves(
         _title=title,
         _groups=_counts(spells),
         _steps=tuple(steps),
+        _followed=tuple(rows_at_risk(rows) for _, rows in spells.rows.groupby("group")),
         **_sizes(spells, *concerns),
     )
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from jaxsurv.data.messages import count
 from jaxsurv.data.ties import TOLERANCE
@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _COUNTS = ["events", "censored", "terminal"]
+ENOUGH_AT_RISK = 10  # or half of a group that never has twice as many
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -45,6 +46,7 @@ class Curves(Description):
     """A survival curve or a mean function for each group, with pointwise limits."""
 
     _steps: tuple[pd.DataFrame, ...]  # for each group, at every start and stop
+    _followed: tuple[NDArray, ...] = ()  # and the rows at risk there, without their weights
 
     def to_frame(self, times: ArrayLike | None = None) -> pd.DataFrame:
         """The curves by group and time: at `times`, or wherever a row has an event or ends.
@@ -78,15 +80,19 @@ class Curves(Description):
         return pd.DataFrame(times, self._groups.index, list(names))
 
     def summary(self) -> Report:
-        """Each group's counts with its median, or with its mean at the end of its follow-up."""
-        if "survival" in self._steps[0]:
-            table = self.quantile().rename(columns={"time": "median"})
-        else:
-            ends = pd.concat([steps.tail(1) for steps in self._steps]).reset_index()
-            table = ends[["time", "mean", "se", "lower", "upper"]].set_axis(self._groups.index)
+        """Each group's counts and any median, and all curves at one time.
+
+        That time is the last at which every group has 10 at risk, or half of a smaller group.
+        """
         level = f"{100 * self.options['level']:g}%"
-        table = table.rename(columns={"lower": f"lower {level}", "upper": f"upper {level}"})
-        return self._report(pd.concat([self._groups, table], axis=1))
+        limits = {"lower": f"lower {level}", "upper": f"upper {level}"}
+        compared, finding = self._compared()
+        compared = compared.rename(columns=limits)
+        if "mean" in compared:
+            return self._report(pd.concat([self._groups, compared], axis=1), finding)
+        medians = self.quantile().rename(columns=limits | {"time": "median"})
+        first = self._report(pd.concat([self._groups, medians], axis=1))
+        return first._then(Report(["Survival at one time"], compared, [finding]))
 
     def plot(
         self,
@@ -96,7 +102,7 @@ class Curves(Description):
         at_risk: bool = True,
         times: ArrayLike | None = None,
     ) -> "Axes":
-        """The curves, with ticks where rows are censored.
+        """The curves, with ticks where rows are censored. A tail with few at risk is dotted.
 
         Parameters
         ----------
@@ -107,7 +113,33 @@ class Curves(Description):
         times : array, optional
             Where the axis has its ticks and those numbers. It ends at the last of them.
         """
-        return draw_curves(self, ax, bands=bands, at_risk=at_risk, times=times)
+        ends = [followed.index[_support(followed) == 1][-1] for followed in self._at_risk()]
+        return draw_curves(self, ax, ends, bands=bands, at_risk=at_risk, times=times)
+
+    def _at_risk(self) -> list[pd.Series]:
+        """Each group's rows at risk. Curves saved in format 1 know only their weight."""
+        counts = self._followed or [steps["at_risk"] for steps in self._steps]
+        return [pd.Series(n, steps.index) for n, steps in zip(counts, self._steps, strict=True)]
+
+    def _compared(self) -> tuple[pd.DataFrame, str]:
+        """The curves at the last time that the data of all groups support, and a note on it."""
+        at_risk = self._at_risk()
+        grid = np.unique(np.concatenate([followed.index for followed in at_risk]))
+        grid = grid[grid <= min(followed.index[-1] for followed in at_risk)]
+        least = np.ones(len(grid))
+        for followed in at_risk:
+            least = np.minimum(least, _support(followed)[followed.index.searchsorted(grid)])
+        time = grid[least == least.max()][-1]
+
+        table = pd.concat([_at(steps, np.array([time])) for steps in self._steps]).reset_index()
+        table = table.filter(["time", "survival", "mean", "se", "lower", "upper"])
+        counts = np.array([n.iloc[n.index.searchsorted(time)] for n in at_risk])
+        table.insert(1, "at risk", counts.astype(int) if (counts % 1 == 0).all() else counts)
+        enough = f"every group has {ENOUGH_AT_RISK} at risk, or half of a small group"
+        finding = f"The time is the last at which {enough}."
+        if least.max() < 1:
+            finding = f"There is no time at which {enough}, so compare with care."
+        return table.set_axis(self._groups.index), finding
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -130,6 +162,11 @@ class LogrankTest(Description):
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Each group's observed events beside those expected."""
         return draw_logrank(self, ax)
+
+
+def _support(at_risk: pd.Series) -> NDArray:
+    """The share of enough that are at risk at each step, up to 1."""
+    return np.minimum(at_risk.to_numpy() / min(ENOUGH_AT_RISK, at_risk.max() / 2), 1)
 
 
 def _at(steps: pd.DataFrame, grid: np.ndarray) -> pd.DataFrame:
