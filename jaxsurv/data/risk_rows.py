@@ -30,6 +30,24 @@ class RiskRows(Rows):
     n_second: int  # how many of the last columns of x come from the second right side
     strata: tuple[str, ...] = ()  # the columns that are crossed, if there are several
 
+    @property
+    def recurrent(self) -> bool:
+        """Whether subjects stay at risk after an event, so that the hazard is a rate of events.
+
+        Without `id`, a cluster is a subject if none has two rows at risk at once. Where each event
+        moves a subject to another stratum, the hazard is that of a single event again.
+        """
+        if self.start is None:
+            return False
+        who = self.cluster if self.subject is None else self.subject
+        if self.stratum is not None:
+            who = who * (self.stratum.max() + 1) + self.stratum
+        order = np.lexsort((self.time, who))
+        earlier, later = order[:-1], order[1:]
+        same = who[earlier] == who[later]
+        overlap = same & (self.start[later] < self.time[earlier])
+        return len(np.unique(who[self.event])) < self.event.sum() and not overlap.any()
+
     def strata_of(self, newdata: pd.DataFrame) -> NDArray[np.intp]:
         """The stratum of each new row; 0 if the fit has none."""
         if self.stratum_ids is None:

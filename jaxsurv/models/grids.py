@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from jaxsurv.data.ties import TOLERANCE
 from jaxsurv.errors import DataWarning
 from jaxsurv.models.fitting import warn
 
@@ -37,8 +38,34 @@ def check_level(level: Any) -> float:
     return float(level)
 
 
-def warn_of_unknown(values: NDArray) -> NDArray:
-    """Hand on predictions, with a warning if some are NaN."""
-    if unknown := np.isnan(values).sum():
-        warn(DataWarning(f"{unknown:,} of the values lie beyond the end of follow-up, so are NaN."))
+def warn_of_recurrences(remedy: str) -> None:
+    """Warn that a model of the rate of recurrent events gives no survival curve."""
+    message = (
+        "The events recur, so this is exp(−mean number of events). It is the chance of staying "
+        "free of events only if a subject's events are independent, and is usually too low. For "
+        "that chance, fit the time to the first event."
+    )
+    warn(DataWarning(f"{message} {remedy}"))
+
+
+def warn_of_unknown(values: NDArray, times: NDArray | None = None, end: float = np.inf) -> NDArray:
+    """Hand on predictions, with a warning if some are NaN, or are for `times` after the `end`."""
+    unknown = np.isnan(values)
+    doubts = [] if times is None else beyond_follow_up(np.where(unknown, np.nan, times), end)
+    if unknown.any():
+        doubts.insert(
+            0, f"{unknown.sum():,} of the values lie beyond the end of follow-up, so are NaN."
+        )
+    if doubts:
+        warn(DataWarning(" ".join(doubts)))
     return values
+
+
+def beyond_follow_up(times: NDArray, end: float) -> list[str]:
+    """What to say of predictions that a model has moved to times at which nobody was observed."""
+    if not (later := times > end * (1 + TOLERANCE)).any():
+        return []
+    return [
+        f"{later.sum():,} of the predictions lie beyond the longest follow-up, {end:.4g}, as far "
+        f"as {times[later].max():.4g}. No data support them: they rest on the model alone."
+    ]

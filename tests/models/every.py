@@ -81,4 +81,6 @@ MODELS = {
 def predict(result, newdata, times=(100, 300)):
     """The result's own kind of prediction, or None."""
     method = getattr(result, "predict_survival", None) or getattr(result, "predict_mean", None)
-    return method and method(newdata, list(times))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The events recur")
+        return method and method(newdata, list(times))

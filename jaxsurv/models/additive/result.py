@@ -19,7 +19,7 @@ from jaxsurv.models.additive.arrays import padded, panels_for, sample_of
 from jaxsurv.models.additive.checks import check_fit
 from jaxsurv.models.additive.diagnosis import check_not_negative
 from jaxsurv.models.check import MOST_NULL_PATHS, Check
-from jaxsurv.models.grids import check_level, time_grid, warn_of_unknown
+from jaxsurv.models.grids import check_level, time_grid, warn_of_recurrences, warn_of_unknown
 from jaxsurv.models.randomness import check_seed, key_of
 from jaxsurv.models.result import Result
 from jaxsurv.numerics.padding import ladder, pad
@@ -86,6 +86,8 @@ class AdditiveResult(Result):
                 members = stratum == number
                 hazard[members] = curves.monotone_hazard(fit, rows, parts[number], new[members])
         warn_of_unknown(hazard)
+        if rows.recurrent and not rows.n_second:
+            warn_of_recurrences("For the mean number, take minus the log.")
         return pd.DataFrame(np.exp(-hazard), newdata.index, pd.Index(grid, name="time"))
 
     def residuals(self) -> pd.Series:

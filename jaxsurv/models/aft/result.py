@@ -18,7 +18,7 @@ from jaxsurv.errors import DataWarning
 from jaxsurv.models.aft.arrays import centre_of, padded_sample
 from jaxsurv.models.check import MOST_NULL_PATHS, Check, path_frame
 from jaxsurv.models.fitting import warn
-from jaxsurv.models.grids import check_vector, time_grid, warn_of_unknown
+from jaxsurv.models.grids import beyond_follow_up, check_vector, time_grid, warn_of_unknown
 from jaxsurv.models.randomness import check_seed, key_of
 from jaxsurv.models.result import Result
 from jaxsurv.numerics.padding import pad
@@ -29,7 +29,7 @@ class AFTResult(Result):
     r"""A fit of :math:`\log T = x^\top\beta + \varepsilon`: positive means longer times.
 
     Predictions take the distribution of ε from the weighted Kaplan-Meier curve of the residuals.
-    For `gap_aft` they are of one gap.
+    For `gap_aft` they are of one gap. Those beyond the longest follow-up come with a warning.
 
     Its `details` hold the final ``smoothing`` matrix; an exact fit's ``loss`` and duality ``gap``;
     and the working ``correlation`` of least squares.
@@ -53,7 +53,7 @@ class AFTResult(Result):
         with np.errstate(divide="ignore"), jax.enable_x64(True):
             points = np.log(grid)[None, :] - self._shift(newdata)[:, None]
             survival = np.array(jax.jit(Curve.survival_at)(self._curve, points))
-        warn_of_unknown(survival)
+        warn_of_unknown(survival, grid, self._rows.time.max())
         return pd.DataFrame(survival, newdata.index, pd.Index(grid, name="time"))
 
     def predict_quantile(self, newdata: pd.DataFrame, q: ArrayLike) -> pd.Series | pd.DataFrame:
@@ -123,11 +123,13 @@ class AFTResult(Result):
         shift = self._shift(newdata)
         with jax.enable_x64(True):
             residual = np.array(jax.jit(Curve.quantile)(self._curve, levels))
+        time = np.exp(shift[:, None] + residual[None, :])
+        doubts = beyond_follow_up(time, self._rows.time.max())
         if (beyond := np.isnan(residual)).any():
-            message = (
+            doubts.append(
                 f"The quantile {listing(levels[beyond])} lies beyond the curve of the residuals, "
                 f"which ends when {1 - self._curve.survival[-1]:.1%} have failed, so it is NaN."
             )
-            warn(DataWarning(message))
-        time = np.exp(shift[:, None] + residual[None, :])
+        if doubts:
+            warn(DataWarning(" ".join(doubts)))
         return pd.DataFrame(time, newdata.index, pd.Index(levels, name="q"))

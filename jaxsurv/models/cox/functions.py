@@ -111,7 +111,7 @@ def cox(
         options=options | {name: value for name, value in named.items() if value is not None},
         frailties=frailties,
         _title="Cox model" if frailty is None else "Cox model with a gamma frailty",
-        _ratio="hazard ratio",
+        _ratio="rate ratio" if rows.recurrent else "hazard ratio",
         _rows=rows,
         **result_fields(found, rows, concerns, remarks(rows, found, robust)),
     )

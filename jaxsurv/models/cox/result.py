@@ -21,7 +21,7 @@ from jaxsurv.models.check import MOST_NULL_PATHS, Check, path_frame
 from jaxsurv.models.cox.arrays import Arrays, centres
 from jaxsurv.models.cox.baseline import Baseline
 from jaxsurv.models.fitting import call_core
-from jaxsurv.models.grids import check_level, time_grid, warn_of_unknown
+from jaxsurv.models.grids import check_level, time_grid, warn_of_recurrences, warn_of_unknown
 from jaxsurv.models.randomness import check_seed, key_of
 from jaxsurv.models.result import Result
 from jaxsurv.numerics.padding import pad
@@ -52,7 +52,10 @@ class CoxResult(Result):
         return float(self.details.get("frailty_variance", 0))
 
     def hazard_ratios(self, level: float = 0.95, *, kind: str = "wald") -> pd.DataFrame:
-        """exp(coef), the factor by which one unit of a term multiplies the hazard, with limits."""
+        """exp(coef), the factor by which one unit of a term multiplies the hazard, with limits.
+
+        For recurrent events it multiplies their rate, and the summary calls it a rate ratio.
+        """
         return self._ratios(level, kind)
 
     def influence(self) -> pd.DataFrame:
@@ -104,19 +107,28 @@ class CoxResult(Result):
         Covariates are held fixed. By default the times are up to 100 of the fit's event times.
         After the follow-up of a row's stratum the chance is NaN, with a warning if the time was
         asked for. With a frailty it is for a new cluster: the mean over the frailty's values.
+
+        For recurrent events without a frailty it is only exp(−`predict_mean`), and warns of that.
         """
-        rows, steps, newdata = self._rows, self._baseline, as_frame(newdata)
-        grid, stratum = time_grid(times, rows.time[rows.event]), rows.strata_of(newdata)
-        shift = (rows.design.matrix(newdata) - centres(rows)[stratum]) @ self._usable_coef()
-        used, own = np.unique(stratum, return_inverse=True)
-        hazard = steps.read(steps.hazard, used[:, None], grid)[own]
-        if times is not None:
-            warn_of_unknown(hazard)
-        with np.errstate(divide="ignore", over="ignore"):
-            hazard = np.exp(np.log(hazard) + shift[:, None])
+        table = self._cumulative_hazard(newdata, times)
+        hazard = table.to_numpy()
         if variance := self.frailty_variance:
             hazard = np.log1p(variance * hazard) / variance
-        return pd.DataFrame(np.exp(-hazard), newdata.index, pd.Index(grid, name="time"))
+        if self.frailties is None and self._rows.recurrent:
+            warn_of_recurrences("For the mean number, use predict_mean.")
+        return pd.DataFrame(np.exp(-hazard), table.index, table.columns)
+
+    def predict_mean(self, newdata: pd.DataFrame, times: ArrayLike | None = None) -> pd.DataFrame:
+        """The mean number of recurrent events by each of `times`, laid out as `predict_survival`.
+
+        It is for a subject who stays at risk, so it overstates the events of those who may die.
+        """
+        if not self._rows.recurrent:
+            raise ValueError(
+                "predict_mean needs recurrent events: Surv(start, stop, event) with id, and a "
+                "subject with several events in one stratum. Otherwise use predict_survival"
+            )
+        return self._cumulative_hazard(newdata, times)
 
     def residuals(self, kind: str = "martingale") -> pd.Series | pd.DataFrame:
         """Residuals under the caller's index, without the rows' weights, as in R.
@@ -164,6 +176,18 @@ class CoxResult(Result):
             },
             _title="Proportional hazards: cumulative Schoenfeld residuals",
         )
+
+    def _cumulative_hazard(self, newdata: pd.DataFrame, times: ArrayLike | None) -> pd.DataFrame:
+        rows, steps, newdata = self._rows, self._baseline, as_frame(newdata)
+        grid, stratum = time_grid(times, rows.time[rows.event]), rows.strata_of(newdata)
+        shift = (rows.design.matrix(newdata) - centres(rows)[stratum]) @ self._usable_coef()
+        used, own = np.unique(stratum, return_inverse=True)
+        hazard = steps.read(steps.hazard, used[:, None], grid)[own]
+        if times is not None:
+            warn_of_unknown(hazard)
+        with np.errstate(divide="ignore", over="ignore"):
+            hazard = np.exp(np.log(hazard) + shift[:, None])
+        return pd.DataFrame(hazard, newdata.index, pd.Index(grid, name="time"))
 
     def _problem(self) -> Problem:
         arrays, offset = Arrays.of(self._rows), None

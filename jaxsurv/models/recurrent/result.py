@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
 from jaxsurv.core.inference import check_choice, check_count
-from jaxsurv.core.recurrent.checks import ScoreCheck, check_recurrences, check_terminal
+from jaxsurv.core.recurrent.checks import OVER_TIME, ScoreCheck, check_recurrences, check_terminal
 from jaxsurv.core.recurrent.exits import Models
 from jaxsurv.core.recurrent.mean import ASSUMPTIONS, mean_count
 from jaxsurv.data.columns import as_frame
@@ -17,7 +17,7 @@ from jaxsurv.data.messages import count
 from jaxsurv.errors import DataWarning
 from jaxsurv.models.check import MOST_NULL_PATHS, Check, path_frame
 from jaxsurv.models.fitting import warn
-from jaxsurv.models.grids import time_grid
+from jaxsurv.models.grids import time_grid, warn_of_unknown
 from jaxsurv.models.randomness import check_seed, key_of
 from jaxsurv.models.recurrent.arrays import padded_histories
 from jaxsurv.models.report import Report
@@ -100,10 +100,8 @@ class RecurrentResult(JointResult):
         if (early := at_entry > 0.01 * mean.max(axis=1)).any():
             message = f"For {count(early.sum(), 'new row')}, the shift model moves recurrences to"
             warn(DataWarning(f"{message} before time 0, so it does not hold there. Try 'aft'."))
-        if (beyond := points > exit.max() + rounding).any():
-            message = f"{beyond.sum():,} of the predictions lie beyond the end of follow-up"
-            warn(DataWarning(f"{message}, so are NaN."))
-        mean = np.where(beyond, np.nan, mean)
+        mean = np.where(points > exit.max() + rounding, np.nan, mean)
+        warn_of_unknown(mean, grid, rows.time.max())
         return pd.DataFrame(mean, newdata.index, pd.Index(grid, name="time"))
 
     def check(self, *, n_resamples: int = 1000, seed: int | None = 0) -> Check:
@@ -117,7 +115,7 @@ class RecurrentResult(JointResult):
             draws = key_of(check_seed(seed)), n_resamples
             first = check_terminal(histories, models.terminal, eta, influence[:, p:], *draws)
             second = check_recurrences(histories, models, coef, influence, *draws)
-            return _as_check({"terminal": first, "recurrences": second}, self.n_events)
+            return _as_check({"terminal": first, "recurrences": second}, models, self.n_events)
 
     def _residuals(self, time: NDArray, x: NDArray) -> NDArray[np.float64]:
         effect = ((x - self._rows.x.mean(axis=0)) * self._usable_coef()).sum(axis=-1)
@@ -125,15 +123,18 @@ class RecurrentResult(JointResult):
             return (np.log(time) if self.options["event_model"] == "aft" else time) - effect
 
 
-def _as_check(tests: dict[str, ScoreCheck], n_recurrences: int) -> Check:
+def _as_check(tests: dict[str, ScoreCheck], models: Models, n_recurrences: int) -> Check:
     """The core's tests, by name."""
     found = {name: jax.device_get(test) for name, test in tests.items()}
+    axes = {"terminal": "time"} if models.terminal in OVER_TIME else {}
     share = found["recurrences"].events / n_recurrences
     note = f"The second test censors all subjects alike, and sees {share:.0%} of the recurrences."
     return Check(
         statistic=pd.Series({n: float(t.statistic) for n, t in found.items()}, name="statistic"),
         p=pd.Series({name: float(test.p_value) for name, test in found.items()}, name="p"),
-        _paths={name: path_frame("residual", *test[:3]) for name, test in found.items()},
+        _paths={
+            name: path_frame(axes.get(name, "residual"), *test[:3]) for name, test in found.items()
+        },
         _title="Cumulative scores",
         _notes=(note,),
     )

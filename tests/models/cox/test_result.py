@@ -27,9 +27,9 @@ def test_each_stratum_has_its_own_curve_and_its_own_end(cgd):
     fit = js.cox(CGD, cgd, id="id", strata="sex", weights="w", ties="breslow")
     new = pd.DataFrame({"treat": "placebo", "age": 10, "sex": ["male", "female"]})
     wanted = [[0.7703272317, 0.3683005795], [0.8592685838, 0.4484457871]]
-    assert_allclose(fit.predict_survival(new, [100, 300]), wanted, rtol=1e-7)
+    assert_allclose(np.exp(-fit.predict_mean(new, [100, 300])), wanted, rtol=1e-7)
     with pytest.warns(js.DataWarning, match="beyond the end of follow-up"):
-        assert fit.predict_survival(new, 420)[420].isna().tolist() == [False, True]
+        assert fit.predict_mean(new, 420)[420].isna().tolist() == [False, True]
     assert fit.baseline().index.names == ["sex", "time"]
 
 
