@@ -12,6 +12,8 @@ import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr
 
+from jaxsurv.numerics.tuning import memory_shared_by
+
 
 class Score(NamedTuple):
     """An estimating function U and its derivatives, at one coefficient vector."""
@@ -52,12 +54,13 @@ class Autodiff:
             return jnp.asarray(self.function(coef, data, weight), coef.dtype)
 
         value = jax.grad(function) if self.is_loss else function
-        return Score(
-            loss=function(coef, data, weight) if self.is_loss else None,
-            value=value(coef, data, weight),
-            slope=jax.jacfwd(value)(coef, data, weight),
-            influence=jax.jacrev(value, argnums=2)(coef, data, weight).T * weight[:, None],
-        )
+        with memory_shared_by(len(coef)):  # a Jacobian computes all its rows or columns at once
+            return Score(
+                loss=function(coef, data, weight) if self.is_loss else None,
+                value=value(coef, data, weight),
+                slope=jax.jacfwd(value)(coef, data, weight),
+                influence=jax.jacrev(value, argnums=2)(coef, data, weight).T * weight[:, None],
+            )
 
 
 def _constants(part: Any) -> Iterator[Any]:

@@ -18,6 +18,7 @@ from jaxsurv.core.sample import weights_and_clusters
 from jaxsurv.numerics.compiling import quick_jit
 from jaxsurv.numerics.implicit import differentiable_if
 from jaxsurv.numerics.solvers import Solver, as_solver
+from jaxsurv.numerics.tuning import full_precision
 
 MAX_RESAMPLES = 1_000_000
 
@@ -60,6 +61,7 @@ class Estimate(NamedTuple):
         return (~jnp.isfinite(self.draws).all(axis=-1)).sum(axis=-1)
 
 
+@full_precision()
 def estimate(
     start: ArrayLike,
     data: Any,

@@ -18,6 +18,7 @@ from jaxsurv.core.equation import Problem
 from jaxsurv.core.root import Root
 from jaxsurv.numerics.batching import map_in_chunks
 from jaxsurv.numerics.solvers import Local, Solver
+from jaxsurv.numerics.tuning import tuning
 
 RESAMPLING = ("bootstrap", "multiplier", "perturbation", "score-bootstrap", "binomial")
 
@@ -66,12 +67,11 @@ def resample(
         return None
     problem, root = lax.stop_gradient((problem, root))
     solves = variance != "score-bootstrap"
-    # A batch of solves waits for its slowest, and on a CPU gains nothing back. One-step draws
-    # share their pair sums.
-    singly = solves and jax.default_backend() == "cpu"
-    most = chunk_size or (1 if singly else 1000)
+    # Draws of one step share their pair sums, so a batch of them pays on any device.
+    most = chunk_size or (tuning().solves_at_once if solves else 1000)
     on_host = solves and getattr(refit, "on_host", False)
-    block = min(chunk_size or max(most, 10), n_resamples) if progress or on_host else n_resamples
+    step = chunk_size or (10 if on_host else max(most, 10))
+    block = min(step, n_resamples) if progress or on_host else n_resamples
     draw = _draw_on_host if on_host else partial(_draw, most=most)
     blocks = []
     for first in range(0, n_resamples, block):

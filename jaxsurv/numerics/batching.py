@@ -8,14 +8,29 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Jaxpr, subjaxprs
 
-MEMORY = 2**29  # bytes for one chunk
+from jaxsurv.numerics.tuning import tuning
+
 _LIVE_ARRAYS = 12  # how many arrays of the largest size a program is taken to hold at once
 
 
 def chunk_size(function: Callable[..., Any], *arguments: Any, most: int) -> int:
-    """How many calls of `function` to batch: at most `most`, and no more than fit in `MEMORY`."""
-    largest = _largest_array(jax.make_jaxpr(function)(*arguments).jaxpr)
-    return max(1, min(most, MEMORY // (_LIVE_ARRAYS * largest)))
+    """How many calls of `function` to batch: at most `most`, and no more than fit in memory."""
+    return max(1, min(most, tuning().memory // likely_memory(function, *arguments)))
+
+
+def likely_memory(function: Callable[..., Any], *arguments: Any) -> int:
+    """A generous guess at the bytes that one call needs, made without compiling it."""
+    return 8 * _LIVE_ARRAYS * largest_array(function, *arguments)
+
+
+def largest_array(function: Callable[..., Any], *arguments: Any) -> int:
+    """How many numbers are in the largest array that one call computes."""
+
+    def largest(program: Jaxpr) -> int:
+        own = [getattr(var.aval, "size", 1) for step in program.eqns for var in step.outvars]
+        return max([1, *own, *map(largest, subjaxprs(program))])
+
+    return largest(jax.make_jaxpr(function)(*arguments).jaxpr)
 
 
 def map_in_chunks(function: Callable[[Array], Array], values: Array, most: int) -> Array:
@@ -26,12 +41,13 @@ def map_in_chunks(function: Callable[[Array], Array], values: Array, most: int) 
     if chunks == size:  # a batch of one is slower than none
         return lax.map(function, values)
     # Chunks of equal size compile once; a remainder would compile again.
-    filled = jnp.resize(values, (chunks, -(-size // chunks)))
+    filled = jnp.resize(values, (chunks, -(-size // chunks), *values.shape[1:]))
     results = lax.map(jax.vmap(function), filled)
     return results.reshape(-1, *results.shape[2:])[:size]
 
 
-def _largest_array(program: Jaxpr) -> int:
-    """Bytes in the largest array that a program computes, at 8 for each element."""
-    own = [getattr(var.aval, "size", 1) * 8 for step in program.eqns for var in step.outvars]
-    return max([8, *own, *map(_largest_array, subjaxprs(program))])
+def map_passes(function: Callable[[Array], Array], values: Array) -> Array:
+    """Apply a pass over the data to each of a few `values`: in turn, or side by side on a GPU."""
+    if tuning().parallel:
+        return map_in_chunks(function, values, len(values))
+    return lax.map(function, values)

@@ -15,7 +15,9 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
+from jaxsurv.numerics.batching import map_passes
 from jaxsurv.numerics.inverse import inverse
+from jaxsurv.numerics.tuning import full_precision
 
 T = TypeVar("T")
 
@@ -27,12 +29,12 @@ def without_derivatives(function: Callable[[], T]) -> T:
 
 
 def jacobian_by_columns(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
-    """``jax.jacfwd`` a column at a time, which is faster where a batch overflows the cache."""
+    """``jax.jacfwd`` by as many columns at a time as suit the device, which on a CPU is one."""
 
     @jax.checkpoint  # or `grad` hoists what the columns share out of the loop, and stores it all
     def jacobian(x: Array) -> Array:
         units = jnp.eye(len(x), dtype=x.dtype)
-        return lax.map(lambda unit: jax.jvp(function, (x,), (unit,))[1], units).T
+        return map_passes(lambda unit: jax.jvp(function, (x,), (unit,))[1], units).T
 
     return jacobian
 
@@ -48,6 +50,7 @@ def implicit_root(
         return root
 
     @partial(attach.defjvp, symbolic_zeros=True)
+    @full_precision()
     def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
         closure, root = primals[0], attach(*primals)  # so that higher derivatives see it move
         slope = jacobian(partial(pure, closure))(root)

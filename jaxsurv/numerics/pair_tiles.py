@@ -1,6 +1,5 @@
-"""Sums over all pairs of rows, a square tile at a time, in memory linear in the rows."""
+"""Sums over all pairs of rows, in pieces of a size that suits the device."""
 
-import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -10,25 +9,27 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsurv.numerics.batching import largest_array
+from jaxsurv.numerics.tuning import full_precision, tuning
+
 PyTree = Any
+Kernel = Callable[[PyTree, PyTree], tuple[PyTree, PyTree]]
 
 
-def row_sums(
-    kernel: Callable[[PyTree, PyTree], tuple[PyTree, PyTree]],
-    rows: PyTree,
-    used: Array | None = None,
-) -> PyTree:
+def row_sums(kernel: Kernel, rows: PyTree, used: Array | None = None) -> PyTree:
     """For each row, add up what its pairs with all rows give it.
 
     ``kernel(a, b)`` gets two blocks of `rows` and returns what their pairs add to the rows of `a`
     and to the rows of `b`, so each unordered pair is evaluated once. All arrays have the rows on
     their *last* axis, which is what makes the kernel's matrix products fast. The last block is
-    filled up with zeros, which must add nothing. If only the first `used` rows matter, the blocks
-    after them are passed over.
+    filled up with zeros, which must add nothing. If only the first `used` rows matter, a CPU passes
+    over the blocks after them.
     """
     size = jax.tree.leaves(rows)[0].shape[-1]
-    tile = _tile_for(size)
+    tile, parallel = tuning().symmetric_tile(size), tuning().parallel
     count = -(-size // tile)
+    if parallel and count % 2 == 0:
+        count += 1
 
     def split(array: Array) -> Array:
         padded = jnp.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, count * tile - size)])
@@ -37,13 +38,24 @@ def row_sums(
     def join(array: Array) -> Array:
         return jnp.moveaxis(array, 0, -2).reshape(*array.shape[1:-1], count * tile)[..., :size]
 
-    blocks, numbers = jax.tree.map(split, rows), np.arange(count, dtype=np.int32)
+    blocks = jax.tree.map(split, rows)
     one = jax.tree.map(lambda array: jax.ShapeDtypeStruct(array.shape[1:], array.dtype), blocks)
     kernel = jax.jit(kernel)  # traced once for its shapes and its use
-    nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(kernel, one, one))
+    nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(kernel, one, one)[0])
+    if parallel:
+        return jax.tree.map(join, _by_diagonals(kernel, blocks, nothing, count))
+    needed = None if used is None else -(-used // tile)
+    return jax.tree.map(join, _tile_by_tile(kernel, blocks, nothing, count, needed))
+
+
+def _tile_by_tile(
+    kernel: Kernel, blocks: PyTree, nothing: PyTree, count: int, needed: Array | None
+) -> PyTree:
+    """For a CPU: the tiles above the diagonal in turn, of the first `needed` blocks."""
+    numbers = np.arange(count, dtype=np.int32)
 
     def only_if(wanted: Array, function: Callable) -> Callable:
-        return partial(lax.cond, wanted, function, lambda a, b: nothing)
+        return partial(lax.cond, wanted, function, lambda a, b: (nothing, nothing))
 
     # Derivatives compute a tile again, where they would store all tiles.
     @partial(jax.checkpoint, prevent_cse=False)
@@ -51,37 +63,56 @@ def row_sums(
         j, b = column
         # Two branches, as vmap computes both sides of one whose condition differs in a batch.
         # A branch also stops XLA from fusing the slicing into the kernel, at twice the cost.
-        function = kernel if used is None else only_if(j * tile < used, kernel)
-        sums = only_if(i <= j, function)(a, b)
-        # A block against itself has each pair twice.
-        for_a, for_b = jax.tree.map(lambda array: jnp.where(i == j, array / 2, array), sums)
+        function = kernel if needed is None else only_if(j < needed, kernel)
+        for_a, for_b = _halved_if(i == j, only_if(i <= j, function)(a, b))
         return _add(total, for_a), for_b
 
     def add_strip(totals: PyTree, strip: tuple) -> tuple[PyTree, PyTree]:
-        for_a, for_all = lax.scan(partial(add_tile, *strip), nothing[0], (numbers, blocks))
+        for_a, for_all = lax.scan(partial(add_tile, *strip), nothing, (numbers, blocks))
         return _add(totals, for_all), for_a
 
-    empty = jax.tree.map(lambda array: jnp.zeros((count, *array.shape), array.dtype), nothing[0])
-    return jax.tree.map(join, _add(*lax.scan(add_strip, empty, (numbers, blocks))))
+    return _add(*lax.scan(add_strip, _repeat(nothing, count), (numbers, blocks)))
 
 
-def _tile_for(size: int) -> int:
-    """Small tiles waste less on the diagonal, but XLA shares only large ones between cores."""
-    count = 8 if size < 1024 else math.ceil(size / 344)
-    return min(size, max(64, 8 * math.ceil(size / count / 8)))
+def _by_diagonals(kernel: Kernel, blocks: PyTree, nothing: PyTree, count: int) -> PyTree:
+    """For a GPU: strips in which every block meets the one `offset` places on, round a circle.
+
+    With an odd `count` of blocks, the offsets up to half of it bring any two together just once.
+    """
+
+    def turn(arrays: PyTree, places: Array) -> PyTree:
+        return jax.tree.map(lambda array: jnp.roll(array, places, axis=0), arrays)
+
+    @partial(jax.checkpoint, prevent_cse=False)
+    def add_strip(totals: PyTree, offset: Array) -> tuple[PyTree, None]:
+        for_a, for_b = jax.vmap(kernel)(blocks, turn(blocks, -offset))
+        return _add(totals, _halved_if(offset == 0, _add(for_a, turn(for_b, offset)))), None
+
+    offsets = np.arange(count // 2 + 1, dtype=np.int32)
+    return lax.scan(add_strip, _repeat(nothing, count), offsets)[0]
+
+
+def _halved_if(same_block: Array, sums: PyTree) -> PyTree:
+    """A block against itself has each pair twice."""
+    return jax.tree.map(lambda array: jnp.where(same_block, array / 2, array), sums)
+
+
+def _repeat(arrays: PyTree, count: int) -> PyTree:
+    return jax.tree.map(lambda array: jnp.broadcast_to(array, (count, *array.shape)), arrays)
 
 
 def _add(left: PyTree, right: PyTree) -> PyTree:
     return jax.tree.map(jnp.add, left, right)
 
 
+@full_precision()
 def pair_sum(
     function: Callable[[PyTree, PyTree], Array], rows: PyTree, weights: Array | None = None
 ) -> Array:
     r"""Compute :math:`\sum_{a,b} w_a w_b f(\text{row}_a, \text{row}_b)` in bounded memory.
 
     The sum runs over all ordered pairs, each row with itself included. It works under ``jit``,
-    ``vmap``, ``grad`` and ``hessian``, and none of them builds an array of all pairs. It adds in
+    ``vmap``, ``grad`` and ``hessian``, and none of them stores all the pairs. It adds in
     float64 if JAX's 64-bit mode is on, and otherwise in float32.
 
     Parameters
@@ -104,12 +135,18 @@ def pair_sum(
     weights = jnp.ones(size) if weights is None else jnp.asarray(weights, float)
     if not size or {weights.shape, *(a.shape[:1] for a in jax.tree.leaves(rows))} != {(size,)}:
         raise ValueError("the arrays in rows, and the weights, must have the same length, above 0")
-    count = -(-size // 128)
-    place = np.arange(count * -(-size // count)).reshape(count, -1)
-    # Padding repeats the last row, since `function` may be undefined at zeros.
-    blocks, weights = jax.tree.map(lambda array: array[place.clip(max=size - 1)], (rows, weights))
-    weighted = blocks, jnp.where(place < size, weights, 0)
+    one = jax.tree.map(lambda array: jax.ShapeDtypeStruct(array.shape[1:], array.dtype), rows)
+    height, width = tuning().plain_tile(size, largest_array(function, one, one))
+
+    def in_blocks(most: int) -> tuple[PyTree, Array]:
+        count = -(-size // most)
+        place = np.arange(count * -(-size // count)).reshape(count, -1)
+        # Padding repeats the last row, since `function` may be undefined at zeros.
+        blocks, w = jax.tree.map(lambda array: array[place.clip(max=size - 1)], (rows, weights))
+        return blocks, jnp.where(place < size, w, 0)
+
     on_tile = jax.vmap(jax.vmap(function, (None, 0), -1), (0, None), -2)
+    columns = in_blocks(width)
 
     # Derivatives compute tiles and strips again, where they would store them all. `row_sums` would
     # gain nothing from symmetry here, and it stores each strip's totals in a gradient's gradient.
@@ -119,6 +156,6 @@ def pair_sum(
 
     @partial(jax.checkpoint, prevent_cse=False)
     def strip(a: tuple) -> Array:
-        return lax.map(partial(tile, a), weighted).sum(axis=0)
+        return lax.map(partial(tile, a), columns).sum(axis=0)
 
-    return lax.map(strip, weighted).sum(axis=0)
+    return lax.map(strip, columns if height == width else in_blocks(height)).sum(axis=0)

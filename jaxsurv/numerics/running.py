@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxsurv.numerics.tuning import tuning
+
 T = TypeVar("T")
 
 
@@ -14,7 +16,7 @@ def running(join: Callable[[T, T], T], items: T, empty: T, *, reverse: bool = Fa
     """Accumulate along the first axis by an associative `join`, which `empty` leaves unchanged."""
     # A tree of additions suits a GPU, and keeps the digits of a long sum in single precision.
     single = any(leaf.dtype == jnp.float32 for leaf in jax.tree.leaves(items))
-    if single or jax.default_backend() != "cpu":
+    if single or tuning().parallel:
         return lax.associative_scan(join, items, reverse=reverse)
 
     # On a CPU a plain loop runs, and compiles, several times faster than even `lax.cumsum`.

@@ -1,102 +1,156 @@
-"""One function of many inputs: ``vmap`` in batches that fit, over all local devices."""
+"""One function of many inputs: ``vmap`` in batches that fit in the device's memory."""
 
 import threading
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, PartitionSpec
+from numpy.typing import NDArray
 
-from jaxsurv.numerics.batching import chunk_size
+from jaxsurv.numerics.batching import likely_memory
+from jaxsurv.numerics.tuning import Tuning, default_device, tuning
 from jaxsurv.study.identity import is_built_in
 from jaxsurv.study.parts import Part, PyTree
 
-MAX_BATCH = 1024
+# A short last batch is filled up with copies. With this many batches they are a small share.
+_LEAST_BATCHES = 8
 _CREATION = threading.Lock()  # or two threads would each compile the first program
+
+Take = Callable[[NDArray], PyTree]  # stacks the inputs with these numbers along a new first axis
 
 
 class Batcher(NamedTuple):
     """The batching of one run, which shares compiled programs among its tasks."""
 
     run: str  # a name that no other run has
-    batch_size: int | None  # the most on one device; by default 1 on a CPU, else a share of a chunk
-    chunk_size: int = 100
+    batch_size: int | None  # the most at once; by default the device's tuning decides
 
     def map(self, function: Callable, part: Part, inputs: Sequence[PyTree], *static: Any) -> list:
-        """Compute ``function(part, item, *static)`` for each item of `inputs`."""
-        # On a CPU a batch takes longer to compile, and then to run, than its members one by one.
-        share = -(-self.chunk_size // jax.local_device_count())
-        most = self.batch_size or (1 if jax.default_backend() == "cpu" else min(share, MAX_BATCH))
-        # What a user's class calls may be edited between two runs, as in a notebook.
-        run = None if is_built_in(type(part)) else self.run
-        with _CREATION:
-            batched = _shared(function, part, static, most, run)
-        return batched(inputs)
+        """Compute ``function(part, item, *static)`` for each NumPy pytree of `inputs`."""
+        flat, groups = [jax.tree.flatten(item) for item in inputs], defaultdict(list)
+        for index, item in enumerate(inputs):
+            groups[self.programs(function, part, item, *static)].append(index)
 
-
-@lru_cache(maxsize=256)
-def _shared(
-    function: Callable, part: Part, static: tuple, most: int, run: str | None
-) -> "_Batched":
-    return _Batched(lambda item: function(part, item, *static), most)
-
-
-class _Batched:
-    """Call `function` on each of a list of NumPy pytrees, compiling once for each shape.
-
-    `most` bounds the batch on each device, as memory does. Threads may share an instance.
-    """
-
-    def __init__(self, function: Callable[[PyTree], PyTree], most: int) -> None:
-        self._function, self._most = function, most
-        self._programs: dict[Any, tuple[Callable, int]] = {}
-        self._locks: dict[Any, threading.Lock] = {}
-
-    def __call__(self, inputs: Sequence[PyTree]) -> list[PyTree]:
-        groups = defaultdict(list)
-        flat = [jax.tree.flatten(item) for item in inputs]
-        for index, (leaves, tree) in enumerate(flat):
-            groups[tree, tuple((leaf.shape, leaf.dtype) for leaf in leaves)].append(index)
+        def take(numbers: NDArray) -> PyTree:
+            columns = zip(*(flat[number][0] for number in numbers), strict=True)
+            return jax.tree.unflatten(flat[numbers[0]][1], map(np.stack, columns))
 
         outputs: list[PyTree] = [None] * len(inputs)
         # What another thread is compiling is left to the last.
-        for shape in sorted(groups, key=lambda shape: self._lock(shape).locked()):
-            members, tree = groups[shape], shape[0]
-            with self._lock(shape):
-                if shape not in self._programs:
-                    self._programs[shape] = self._compile(inputs[members[0]])
-            program, size = self._programs[shape]
-            for first in range(0, len(members), size):
-                batch = members[first : first + size]
-                filled = [flat[index][0] for index in batch + batch[-1:] * (size - len(batch))]
-                stacked = jax.tree.unflatten(tree, map(np.stack, zip(*filled, strict=True)))
-                leaves, result = jax.tree.flatten(program(stacked))
+        for programs in sorted(groups, key=lambda programs: programs.lock.locked()):
+            for numbers, batch in programs.run(take, np.array(groups[programs])):
+                leaves, tree = jax.tree.flatten(batch)
                 arrays = [np.asarray(leaf) for leaf in leaves]
-                for place, index in enumerate(batch):
-                    outputs[index] = jax.tree.unflatten(result, [a[place, ...] for a in arrays])
+                for place, number in enumerate(numbers):
+                    outputs[number] = jax.tree.unflatten(tree, [a[place, ...] for a in arrays])
         return outputs
 
-    def _lock(self, shape: Any) -> threading.Lock:
-        return self._locks.setdefault(shape, threading.Lock())
+    def programs(self, function: Callable, part: Part, like: PyTree, *static: Any) -> "Programs":
+        """The programs of ``function(part, item, *static)``, for items of the shapes of `like`."""
+        leaves, tree = jax.tree.flatten(like)
+        shapes = tree, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+        # What a user's class calls may be edited between two runs, as in a notebook.
+        run = None if is_built_in(type(part)) else self.run
+        place = default_device(), tuning()
+        with _CREATION:
+            return _shared(function, part, static, shapes, self.batch_size, run, *place)
 
-    def _compile(self, example: PyTree) -> tuple[Callable, int]:
-        function = jax.jit(self._function)  # traced once, for its size and for its use
-        devices = jax.local_devices()
 
-        def copied(item: PyTree) -> PyTree:  # so that the inputs count among the program's arrays
-            return function(jax.tree.map(jnp.copy, item))
+@lru_cache(maxsize=1024)
+def _shared(
+    function: Callable,
+    part: Part,
+    static: tuple,
+    shapes: tuple,
+    batch_size: int | None,
+    run: str | None,
+    device: Any,
+    tuning: Tuning,
+) -> "Programs":
+    item = jax.tree.unflatten(shapes[0], [jax.ShapeDtypeStruct(*shape) for shape in shapes[1]])
+    return Programs(lambda item: function(part, item, *static), item, batch_size, tuning)
 
-        size = chunk_size(copied, example, most=self._most) * len(devices)
+
+class Programs:
+    """A function of one `item`, compiled for batches of a few sizes. Threads may share it."""
+
+    def __init__(
+        self,
+        function: Callable[[PyTree], PyTree],
+        item: PyTree,
+        batch_size: int | None,
+        tuning: Tuning,
+    ) -> None:
+        self.lock = threading.Lock()
+        self._function, self._item = jax.jit(function), item  # traced once for all sizes
+        self._least_batches = 1 if batch_size else _LEAST_BATCHES
+        self._most, self._memory = batch_size or tuning.replicates_at_once, tuning.batch_memory
+        self._bytes_each = 0  # first a guess, and then what the last compiled program needs
+        self._compiled: dict[int, Callable] = {}
+
+    def run(
+        self, take: Take, numbers: NDArray, *, whole: bool = False
+    ) -> Iterator[tuple[NDArray, PyTree]]:
+        """Yield the `numbers` a batch at a time, with their outputs, which stay on the device.
+
+        A batch may end in copies, and then has more outputs than numbers. With `whole`, batches are
+        as large as memory allows. If memory runs out all the same, they are halved from then on.
+        """
+        wanted = -(-len(numbers) // (1 if whole else self._least_batches))
+        while len(numbers):
+            size = 0
+            try:
+                with self.lock:
+                    while (size := self._size_near(wanted)) not in self._compiled:
+                        self._compile(size)
+                filled = numbers[np.minimum(np.arange(size), len(numbers) - 1)]
+                outputs = jax.block_until_ready(self._compiled[size](take(filled)))
+            except jax.errors.JaxRuntimeError as error:
+                if size <= 1 or not is_out_of_memory(error):
+                    raise
+                self._most = min(self._most, size // 2)
+                continue
+            yield numbers[:size], outputs
+            numbers = numbers[size:]
+
+    def _size_near(self, wanted: int) -> int:
+        """A size that fits and divides `wanted` evenly; or a compiled one within a factor of 2."""
+        if self._most == 1:
+            return 1
+        self._bytes_each = self._bytes_each or likely_memory(self._with_inputs, self._item)
+        most = max(1, min(self._most, self._memory // self._bytes_each))
+        size = -(-wanted // -(-wanted // most))
+        near = [known for known in self._compiled if size / 2 <= known <= min(2 * size, self._most)]
+        return min(near, key=lambda known: abs(known - size), default=size)
+
+    def _with_inputs(self, item: PyTree) -> PyTree:
+        """The function, with its inputs among the arrays that it computes."""
+        return self._function(jax.tree.map(jnp.copy, item))
+
+    def _compile(self, size: int) -> None:
+        """Keep the program for this `size`, unless it turns out to need too much memory."""
         # XLA's CPU products are over twice as slow with a batch axis of length 1 as with none.
-        mapped = jax.vmap(function) if size > len(devices) else partial(jax.lax.map, function)
-        if len(devices) > 1:
-            mesh, spec = Mesh(np.array(devices), ("replicate",)), PartitionSpec("replicate")
-            mapped = jax.shard_map(
-                mapped, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False
-            )
-        shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct((size, *a.shape), a.dtype), example)
-        return jax.jit(mapped).lower(shapes).compile(), size
+        mapped = jax.vmap(self._function) if size > 1 else partial(jax.lax.map, self._function)
+        batch = jax.tree.map(lambda a: jax.ShapeDtypeStruct((size, *a.shape), a.dtype), self._item)
+        program = jax.jit(mapped).lower(batch).compile()
+        need = memory_of(program)
+        self._bytes_each = max(1, -(-need // size))
+        if size > 1 and need > self._memory:
+            self._most = max(1, self._memory // self._bytes_each)
+        else:
+            self._compiled[size] = program
+
+
+def memory_of(program: Any) -> int:
+    """The bytes that a compiled program needs for its inputs, its outputs and its work."""
+    found = program.memory_analysis()
+    return found.argument_size_in_bytes + found.output_size_in_bytes + found.temp_size_in_bytes
+
+
+def is_out_of_memory(error: Exception) -> bool:
+    """Whether XLA has failed to allocate. It has only one class for all its errors."""
+    return isinstance(error, jax.errors.JaxRuntimeError) and "RESOURCE_EXHAUSTED" in str(error)

@@ -9,10 +9,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxsurv.numerics.padding import pad
-from jaxsurv.study.batches import Batcher
+from jaxsurv.numerics.tuning import Tuning
+from jaxsurv.study.batches import Batcher, is_out_of_memory
+from jaxsurv.study.devices import on_own_device
+from jaxsurv.study.on_device import can_stay_on_device, outcomes_on_device
 from jaxsurv.study.parts import Description, Estimator, Outcome, PyTree
 from jaxsurv.study.plan import Series
-from jaxsurv.study.replicates import Replicate, replicates, room_for, simulate
+from jaxsurv.study.replicates import fit_replicate, replicates, room_for, simulate, stack_of
+from jaxsurv.study.selection import pads, rows_to_pad
 
 VERSION = version("jaxsurv")
 
@@ -24,6 +28,7 @@ class Task(NamedTuple):
     seed: int
     numbers: range
     batcher: Batcher
+    tuning: Tuning | None = None  # by default, that of the device where it runs
     version: str = VERSION
 
 
@@ -50,11 +55,9 @@ def compute(task: Task) -> Fits:
     if task.version != VERSION:
         raise ValueError(f"a worker has jaxsurv {VERSION}, but the study runs on {task.version}")
     # Threads and workers inherit neither setting; the second keeps a longer vector's first draws.
-    with jax.enable_x64(True), jax.threefry_partitionable(True):
+    with jax.enable_x64(True), jax.threefry_partitionable(True), on_own_device(task.tuning):
         try:
-            numbers, room = task.numbers, room_for(task.series.design)
-            runs = (numbers[first : first + room] for first in range(0, len(numbers), room))
-            return _stacked([one for run in runs for one in _outcomes(task, run)], task.series)
+            return _in_runs(task, task.numbers, room_for(task.series.design))
         except Exception as error:
             error.add_note(
                 f"in cell {task.series.cell!r}, method {task.series.method!r}, "
@@ -75,59 +78,81 @@ def join(parts: Sequence[Fits], method: str) -> Fits:
     return Fits._make([*map(np.concatenate, columns), names])
 
 
-def _outcomes(task: Task, numbers: range) -> list[Outcome]:
+def _in_runs(task: Task, numbers: range, room: int) -> Fits:
+    """Take `room` replicates at a time, and half as many if their data exhaust the memory."""
+    parts = []
+    while numbers:
+        run = numbers[:room]
+        try:
+            parts.append(_fit_all(task, np.array(run)))
+            numbers = numbers[room:]
+        except jax.errors.JaxRuntimeError as error:
+            if not is_out_of_memory(error):
+                raise
+            if len(run) == 1:
+                raise MemoryError("the device has too little memory for one replicate") from error
+            room = len(run) // 2
+    return join(parts, task.series.method)
+
+
+def _fit_all(task: Task, numbers: NDArray) -> Fits:
+    """On the device as far as possible, and the rest by way of NumPy."""
+    series, done, parts = task.series, [numbers[:0]], []
+    if can_stay_on_device(series):
+        wanted = stack_of(task.seed, series.cell, numbers)
+        for some, outcomes in outcomes_on_device(series, wanted, task.batcher):
+            done.append(some)
+            parts.append(_as_fits(outcomes, series))
+    if len(rest := np.setdiff1d(numbers, np.concatenate(done))):
+        done.append(rest)
+        for outcome in _outcomes_by_numpy(task, rest):
+            parts.append(_as_fits(jax.tree.map(lambda v: np.asarray(v)[None], outcome), series))
+    fits, order = join(parts, series.method), np.argsort(np.concatenate(done))
+    return Fits._make([*(array[order] for array in fits[:-1]), fits.names])
+
+
+def _outcomes_by_numpy(task: Task, numbers: NDArray) -> list[Outcome]:
     cell, _, design, estimator = task.series
     wanted = replicates(task.seed, cell, numbers)
     data = simulate(design, wanted, task.batcher)
     if isinstance(estimator, Description):
-        return [Outcome([], statistics=design.describe(one)) for one in data]
+        return [Outcome(np.zeros(0), statistics=dict(design.describe(one))) for one in data]
     # Copies, which an estimator may change.
     data = [_padded(estimator, estimator.prepare(jax.tree.map(np.array, one))) for one in data]
     inputs = list(zip(data, wanted, strict=True))
     if estimator.on_host():
-        return [_fit(estimator, item) for item in inputs]
-    return task.batcher.map(_fit, estimator, inputs)
-
-
-def _fit(estimator: Estimator, item: tuple[PyTree, Replicate]) -> Outcome:
-    data, replicate = item
-    return estimator.fit(data, replicate.fit_key())
+        return [fit_replicate(estimator, item) for item in inputs]
+    return task.batcher.map(fit_replicate, estimator, inputs)
 
 
 def _padded(estimator: Estimator, data: PyTree) -> PyTree:
     data = jax.tree.map(np.asarray, data)
-    if type(estimator).padded_size is Estimator.padded_size:
+    if not pads(estimator):
         return data
-    lengths = {array.shape[:1] for array in jax.tree.leaves(data)}
-    if len(lengths) != 1 or () in lengths:
-        raise ValueError("to be padded, all arrays of a data set need the same number of rows")
-    (rows,) = lengths.pop()
+    rows = rows_to_pad(data)
     size = max(rows, estimator.padded_size(rows))
     return jax.tree.map(lambda array: pad(array, size), data)
 
 
-def _stacked(outcomes: list[Outcome], series: Series) -> Fits:
-    parameters = list(series.truth())
+def _as_fits(outcomes: Outcome, series: Series) -> Fits:
+    """Check a stack of outcomes."""
+    parameters, count = list(series.truth()), len(outcomes.converged)
 
-    def vector(name: str, value: PyTree) -> NDArray:
-        array = np.atleast_1d(np.array(value, float))
-        if array.shape != (len(parameters),):
+    def vectors(name: str, array: NDArray) -> NDArray:
+        if np.shape(array)[1:] != (len(parameters),):
             raise ValueError(
-                f"the method {series.method!r} gave `{name}` of shape {array.shape}, "
+                f"the method {series.method!r} gave `{name}` of shape {np.shape(array)[1:]}, "
                 f"for the parameters {parameters}"
             )
-        return array[None]
+        return array
 
-    def row(outcome: Outcome) -> Fits:
-        if not isinstance(outcome, Outcome):
-            raise ValueError(f"the method {series.method!r} must return a jaxsurv.study.Outcome")
-        statistics = dict(sorted((outcome.statistics or {}).items()))
-        return Fits(
-            vector("coef", outcome.coef),
-            np.empty((1, 0)) if outcome.se is None else vector("se", outcome.se),
-            np.array([bool(outcome.converged)]),
-            np.array([[float(value) for value in statistics.values()]]),
-            np.array(list(statistics), str),
-        )
-
-    return join([row(outcome) for outcome in outcomes], series.method)
+    statistics = dict(sorted((outcomes.statistics or {}).items()))
+    return Fits(
+        vectors("coef", outcomes.coef),
+        np.empty((count, 0)) if outcomes.se is None else vectors("se", outcomes.se),
+        np.array(outcomes.converged, bool).reshape(count),
+        np.array([v.reshape(count) for v in statistics.values()], float)
+        .reshape(len(statistics), count)
+        .T,
+        np.array(list(statistics), str),
+    )

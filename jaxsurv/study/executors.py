@@ -3,15 +3,16 @@
 import os
 import threading
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack, contextmanager
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import loky
 
+from jaxsurv.numerics.tuning import VARIABLE
 from jaxsurv.study.chunks import Fits, Task, compute
 
 MAX_WORKERS = 256
@@ -20,20 +21,30 @@ _CLUSTER_QUEUE = 2048  # tasks handed out at a time: a cluster may grow while th
 _TRIM = "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_"
 
 
-def carry_out(
-    tasks: Iterable[Task], executor: Executor, queue: int, keep: Callable[[Task, Fits], None]
-) -> None:
-    """Hand each result to `keep` as it comes, with at most `queue` tasks under way."""
-    tasks = iter(tasks)
-    running: dict[Future, Task] = {}
+class Lane(NamedTuple):
+    """Some tasks, where they run, and how many of them may be under way at a time."""
+
+    tasks: Iterator[Task]
+    executor: Executor
+    queue: int
+
+
+def carry_out(lanes: Sequence[Lane], keep: Callable[[Task, Fits], None]) -> None:
+    """Keep all lanes busy, and hand each result to `keep` as it comes."""
+    running: dict[Future, tuple[Lane, Task]] = {}
+
+    def submit(lane: Lane, count: int) -> None:
+        for task in islice(lane.tasks, count):
+            running[lane.executor.submit(compute, task)] = lane, task
+
     try:
-        while True:
-            for task in islice(tasks, queue - len(running)):
-                running[executor.submit(compute, task)] = task
-            if not running:
-                return
+        for lane in lanes:
+            submit(lane, lane.queue)
+        while running:
             for future in wait(running, return_when=FIRST_COMPLETED).done:
-                keep(running.pop(future), future.result())
+                lane, task = running.pop(future)
+                keep(task, future.result())
+                submit(lane, 1)
     finally:
         for future in running:
             future.cancel()
@@ -41,10 +52,15 @@ def carry_out(
 
 @contextmanager
 def threads() -> Iterator[tuple[Executor, int]]:
-    """For compiled fits. XLA keeps few cores busy with one batch, and needs no GIL."""
-    count = loky.cpu_count() if jax.default_backend() == "cpu" else 2
-    with ThreadPoolExecutor(count) as executor:
-        yield executor, 2 * count
+    """For compiled fits, which need no GIL.
+
+    XLA keeps few of a CPU's cores busy with one batch. A GPU gets two threads, so that it has work
+    while one of them waits for the host.
+    """
+    devices = jax.local_devices()
+    count = loky.cpu_count() if devices[0].platform == "cpu" else 2 * len(devices)
+    with ThreadPoolExecutor(max(count, len(devices))) as executor:
+        yield executor, 2 * max(count, len(devices))
 
 
 @contextmanager
@@ -57,6 +73,7 @@ def processes() -> Iterator[tuple[Executor, int]]:
         initargs=(os.getpid(),),
         env={
             "JAX_PLATFORMS": "cpu",
+            VARIABLE: "cpu",
             "OMP_NUM_THREADS": "1",
             "OPENBLAS_NUM_THREADS": "1",
             "LOKY_MAX_MEMORY_LEAK_SIZE": "4e9",  # or it takes compiled programs for a leak

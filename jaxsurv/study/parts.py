@@ -86,7 +86,10 @@ class Estimator(Part):
         return False
 
     def prepare(self, data: PyTree) -> PyTree:
-        """Choose or change the rows of one data set before it is padded, in NumPy."""
+        """Choose or change the rows of one data set before it is padded, in NumPy.
+
+        On a GPU, an estimator that has this method costs each data set a trip to the host and back.
+        """
         return data
 
     def padded_size(self, rows: int) -> int:
@@ -101,7 +104,7 @@ class Estimator(Part):
         return design.truth()
 
     def chunk_size(self) -> int:
-        """How many replicates to fit between two saves."""
+        """How many replicates a CPU should fit between two saves. A GPU fits many times more."""
         return 100
 
 

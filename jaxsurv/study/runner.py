@@ -4,8 +4,8 @@ import heapq
 import sys
 import uuid
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from numbers import Integral
 from os import PathLike
 from pathlib import Path
@@ -15,10 +15,12 @@ from typing import Any
 from tqdm import tqdm
 
 from jaxsurv.errors import ConvergenceWarning
+from jaxsurv.numerics.tuning import Tuning, chosen_tuning
 from jaxsurv.study import executors
-from jaxsurv.study.batches import MAX_BATCH, Batcher
+from jaxsurv.study.batches import Batcher
 from jaxsurv.study.chunks import Fits, Task
 from jaxsurv.study.config import MAX_REPLICATES, read
+from jaxsurv.study.devices import Devices, look_at_devices
 from jaxsurv.study.folder import Folder
 from jaxsurv.study.parts import Design, Estimator
 from jaxsurv.study.plan import DATA, Series, make_plan
@@ -27,6 +29,7 @@ from jaxsurv.study.results import Results
 MAX_CHUNK = 100_000
 
 Work = list[tuple[Series, list[range]]]  # the replicates that each series lacks
+Stage = list[tuple[AbstractContextManager, Work]]  # places that compute at the same time
 
 
 def run(
@@ -70,45 +73,44 @@ def run(
         Run on this Dask cluster.
     batch_size : int, optional
         The most replicates that one device computes at once, if memory allows. By default it is 1
-        on a CPU, whose cores take a chunk each, and otherwise the device's share of a chunk.
+        on a CPU, whose cores take a chunk each, and on a GPU it follows from the memory.
     chunk_size : int, optional
-        The replicates in one task and one file; by default the estimator's choice.
+        The replicates in one task and one file; by default the estimator's choice, which a GPU
+        multiplies in proportion to its memory.
     progress : bool
-        Show a bar with the time left on standard error.
+        Show a bar with the device and the time left on standard error.
     """
     _check_count("replicates", replicates, MAX_REPLICATES)
     _check_count("workers", workers, executors.MAX_WORKERS)
-    _check_count("batch_size", batch_size, MAX_BATCH)
+    _check_count("batch_size", batch_size, MAX_CHUNK)
     _check_count("chunk_size", chunk_size, MAX_CHUNK)
     if workers is not None and scheduler is not None:
         raise ValueError("give workers, for a local cluster, or scheduler, but not both")
     plan = make_plan(read(config), designs or {}, estimators or {})
     chosen = plan.choose(_as_list(cells), _as_list(methods))
     count = int(replicates or plan.config.replicates)
-    name = uuid.uuid4().hex
+    batcher = Batcher(uuid.uuid4().hex, batch_size)
 
-    def tasks(series: Series, gaps: list[range]) -> Iterator[Task]:
+    def tasks(series: Series, gaps: list[range], device: Tuning) -> Iterator[Task]:
         size = chunk_size or series.estimator.chunk_size()
         _check_count("chunk_size", size, MAX_CHUNK)
-        batcher = Batcher(name, batch_size, size)
+        on_host = series.estimator.on_host()
+        if not (chunk_size or on_host):
+            size = min(size * device.chunk_factor, MAX_CHUNK)
+        tuning = None if on_host else chosen_tuning()
         for gap in gaps:
             for first in range(0, len(gap), size):
-                yield Task(series, plan.config.seed, gap[first : first + size], batcher)
+                yield Task(series, plan.config.seed, gap[first : first + size], batcher, tuning)
 
     with TemporaryDirectory() if out is None else nullcontext(out) as path:
         folder = Folder(Path(path).expanduser(), plan.identity())
         work = [(series, gaps) for series in chosen if (gaps := folder.missing(series, count))]
-        for place, own in _stages(work, workers, scheduler):
+        if work:
             folder.check_version()
-            # All series advance together, so the pace so far tells the time left.
-            mixed = heapq.merge(*(tasks(*item) for item in own), key=lambda t: t.numbers.start)
-            with place as (executor, queue), _bar(own, progress) as bar:
-
-                def keep(task: Task, fits: Fits, bar: tqdm = bar) -> None:
-                    folder.save(task.series, task.numbers, fits)
-                    bar.update(0 if task.series.method == DATA else len(task.numbers))
-
-                executors.carry_out(mixed, executor, queue, keep)
+            with _places(work, workers, scheduler) as (devices, stages):
+                _warn_of_unused_card(devices)
+                for stage in stages:
+                    _carry_out(stage, devices, tasks, folder, progress)
         fits = [(series, folder.load(series, count)) for series in chosen]
         results = Results(plan, fits)
         if out is not None:
@@ -117,26 +119,65 @@ def run(
     return results
 
 
-def _stages(
+@contextmanager
+def _places(
     work: Work, workers: int | None, scheduler: Any
-) -> list[tuple[AbstractContextManager, Work]]:
-    """Each place to compute in, not yet started, with its share of the work."""
+) -> Iterator[tuple[Devices, list[Stage]]]:
+    """The devices that will compute, and the stages of the run in order."""
     if workers is not None or scheduler is not None:
-        stages = [(executors.cluster(workers, scheduler), work)]
-    else:
-        stages = [
-            (place(), [item for item in work if item[0].estimator.on_host() == on_host])
-            for place, on_host in [(executors.threads, False), (executors.processes, True)]
-        ]
-    return [(place, own) for place, own in stages if own]
+        with executors.cluster(workers, scheduler) as (executor, queue):
+            devices = executor.submit(look_at_devices).result()
+            yield devices, [[(nullcontext((executor, queue)), work)]]
+        return
+    devices = look_at_devices()
+    places: Stage = [
+        (place(), own)
+        for place, on_host in [(executors.threads, False), (executors.processes, True)]
+        if (own := [item for item in work if item[0].estimator.on_host() == on_host])
+    ]
+    # A GPU leaves the cores free for the fits on the host. On a CPU the two would only compete.
+    yield devices, [places] if devices.tuning.parallel else [[place] for place in places]
 
 
-def _bar(work: Work, show: bool) -> tqdm:
+def _carry_out(
+    stage: Stage,
+    devices: Devices,
+    tasks: Callable[[Series, list[range], Tuning], Iterator[Task]],
+    folder: Folder,
+    progress: bool,
+) -> None:
+    def in_order(work: Work) -> Iterator[Task]:
+        # All series advance together, so the pace so far tells the time left.
+        each = (tasks(series, gaps, devices.tuning) for series, gaps in work)
+        return iter(heapq.merge(*each, key=lambda task: task.numbers.start))
+
+    def keep(task: Task, fits: Fits) -> None:
+        folder.save(task.series, task.numbers, fits)
+        bar.update(0 if task.series.method == DATA else len(task.numbers))
+
+    with ExitStack() as stack:
+        lanes = [executors.Lane(in_order(own), *stack.enter_context(place)) for place, own in stage]
+        work = [item for _, own in stage for item in own]
+        bar = stack.enter_context(_bar(work, devices.name, progress))
+        executors.carry_out(lanes, keep)
+
+
+def _bar(work: Work, device: str, show: bool) -> tqdm:
     total = sum(len(gap) for series, gaps in work if series.method != DATA for gap in gaps)
     pause = 0.1 if sys.stderr and sys.stderr.isatty() else 10  # a log file needs few lines
-    return tqdm(
-        total=total, unit="fit", smoothing=0, mininterval=pause, disable=not (show and total)
-    )
+    settings = {"unit": "fit", "smoothing": 0, "mininterval": pause}
+    return tqdm(desc=f"On {device}", total=total, disable=not (show and total), **settings)
+
+
+def _warn_of_unused_card(devices: Devices) -> None:
+    if devices.unused_card:
+        warnings.warn(
+            f"This machine has a GPU ({devices.unused_card}) that JAX cannot use, so the study "
+            "runs on the CPU. Install jaxsurv with the extra 'cuda13', or 'cuda12' for an older "
+            "driver; or set the variable JAX_PLATFORMS=cpu to choose the CPU.",
+            RuntimeWarning,
+            stacklevel=3,
+        )
 
 
 def _warn_of_failures(fits: Sequence[tuple[Series, Fits]]) -> None:

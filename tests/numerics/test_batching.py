@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from jax import lax
 
-from jaxsurv.numerics import batching
 from jaxsurv.numerics.batching import chunk_size, map_in_chunks
+from jaxsurv.numerics.tuning import CPU
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -35,5 +35,5 @@ def test_chunks_keep_within_the_memory_where_vmap_does_not():
     def memory(function):
         return jax.jit(function).lower(np.ones(1000)).compile().memory_analysis().temp_size_in_bytes
 
-    assert memory(lambda values: map_in_chunks(hungry, values, 1000)) < batching.MEMORY
-    assert memory(jax.vmap(hungry)) > batching.MEMORY
+    assert memory(lambda values: map_in_chunks(hungry, values, 1000)) < CPU.memory
+    assert memory(jax.vmap(hungry)) > CPU.memory

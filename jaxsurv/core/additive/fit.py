@@ -21,6 +21,7 @@ from jaxsurv.core.root import Root, differentiable, linearise
 from jaxsurv.numerics.compiling import quick_jit
 from jaxsurv.numerics.implicit import implicit_root, without_derivatives
 from jaxsurv.numerics.solvers import Newton, attainable
+from jaxsurv.numerics.tuning import full_precision
 
 VARIANCES = ("sandwich", *RESAMPLING)
 NODES, MOST_NODES = 16, 256
@@ -29,6 +30,7 @@ PRECISION = 1e-7  # the largest relative error of the interpolation in a converg
 _LOSS_PRECISION = 1e-5  # and in the loss, which a search also evaluates far from the estimate
 
 
+@full_precision()
 def additive_loss(
     coef: ArrayLike,
     sample: AdditiveSample,
@@ -60,6 +62,7 @@ def additive_loss(
     return _loss(coef, sample, effects, tau, _quadrature(nodes, panels))
 
 
+@full_precision()
 def fit_additive(
     sample: AdditiveSample,
     *,

@@ -20,6 +20,7 @@ from jaxsurv.core.resample import Progress, Refit, SolveAgain, resample
 from jaxsurv.core.root import Root
 from jaxsurv.core.sample import Sample
 from jaxsurv.numerics.solvers import as_solver
+from jaxsurv.numerics.tuning import full_precision
 
 
 def fit_gehan(
@@ -57,6 +58,7 @@ def fit_gehan(
     return Fit(found.coef, found.cov, found.converged, found.iterations)
 
 
+@full_precision()
 def fit_aft(
     sample: Sample,
     *,

@@ -28,9 +28,11 @@ from jaxsurv.core.sample import Sample, centre, complete
 from jaxsurv.numerics.implicit import moving, sparse_jvp
 from jaxsurv.numerics.pair_tiles import row_sums
 from jaxsurv.numerics.sorted_sums import Ranking, rank
+from jaxsurv.numerics.tuning import full_precision
 
 
 @partial(jax.jit, static_argnames="dtype")
+@full_precision()
 def gehan_loss(
     beta: ArrayLike,
     sample: Sample,
@@ -124,6 +126,7 @@ def pair_score(beta: Array, data: Smoothed, weight: Array) -> Score:
 
 
 @partial(pair_score.defjvp, symbolic_zeros=True)
+@full_precision()
 def _pair_score_jvp(primals: tuple, tangents: tuple) -> tuple[Score, Score]:
     """When `beta` alone moves, the pass holds the derivatives of the loss and the score."""
     score, change = sparse_jvp(_pair_score, primals, tangents)

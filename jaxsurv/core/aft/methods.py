@@ -19,6 +19,7 @@ from jaxsurv.core.resample import SolveAgain
 from jaxsurv.core.root import Root
 from jaxsurv.core.sample import Sample
 from jaxsurv.numerics.implicit import refuse_derivatives
+from jaxsurv.numerics.tuning import tuning
 
 
 class GehanByPairs(SolveAgain):
@@ -28,14 +29,17 @@ class GehanByPairs(SolveAgain):
         old, new = problem.by_cluster(problem.weight), problem.by_cluster(weight)
         growth = (new - old) / jnp.where(old > 0, old, 1)
         first_order = root.coef + growth @ root.sandwich.influence + root.sandwich.bread @ target
-        # A bootstrap leaves out over a third of the rows. At the end they cost nothing.
+        root = root._replace(coef=first_order)
+        if tuning().parallel:
+            return super().__call__(problem, root, weight, target)
+        # A bootstrap leaves out over a third of the rows. At the end they cost a CPU nothing.
         rows, weight = problem.data.merged(weight)
         order = jnp.argsort(weight == 0)
         rows = rows._replace(
             log_time=rows.log_time[order], event=rows.event[order], x=rows.x[order]
         )
         packed = replace(problem, data=RankData(rows))
-        return super().__call__(packed, root._replace(coef=first_order), weight[order], target)
+        return super().__call__(packed, root, weight[order], target)
 
 
 @dataclass(frozen=True)

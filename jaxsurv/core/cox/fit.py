@@ -20,6 +20,7 @@ from jaxsurv.numerics.compiling import quick_jit
 from jaxsurv.numerics.implicit import differentiable_if, implicit_root, without_derivatives
 from jaxsurv.numerics.risk_sets import RiskSets, risk_sets
 from jaxsurv.numerics.solvers import Local, Newton
+from jaxsurv.numerics.tuning import full_precision
 
 VARIANCES = ("model", "sandwich", *RESAMPLING)
 # The tolerance is on whitened coefficients, and the solver's closing step squares it.
@@ -52,6 +53,7 @@ class CoxSample(NamedTuple):
     stratum: Array | None = None
 
 
+@full_precision()
 def fit_cox(
     sample: CoxSample,
     *,

@@ -6,7 +6,7 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxsurv.core.aft.adaptive import smoothed_by
 from jaxsurv.core.aft.kernel import with_ones
@@ -15,6 +15,7 @@ from jaxsurv.core.equation import Autodiff, Problem, Score
 from jaxsurv.core.recurrent.exits import TIE
 from jaxsurv.core.recurrent.recurrences import Recurrences, by_blocks, common_limits
 from jaxsurv.core.root import Root, find_root
+from jaxsurv.numerics.batching import map_passes
 from jaxsurv.numerics.bisection import bisect
 from jaxsurv.numerics.implicit import without_derivatives
 from jaxsurv.numerics.inverse import inverse
@@ -95,4 +96,4 @@ def secant(function: Callable[[Array], Array], centre: Array, fit: Root) -> Arra
     """The slope over a fit's standard error to either side. At a point, this kernel's is noisy."""
     reach = jnp.linalg.cholesky(fit.sandwich.cov).T
     offsets = jnp.concatenate([reach, -reach])
-    return slope_between(offsets, lax.map(lambda offset: function(centre + offset), offsets))
+    return slope_between(offsets, map_passes(lambda offset: function(centre + offset), offsets))

@@ -12,8 +12,7 @@ from jaxsurv.core.aft.kernel import Smoothing
 from jaxsurv.core.equation import Problem
 from jaxsurv.core.recurrent.exits import TIE, Exits, Models, find_exits
 from jaxsurv.core.recurrent.histories import Subjects, scale_of
-
-_TILE = 2**18  # recurrences times subjects that are compared at once
+from jaxsurv.numerics.tuning import tuning
 
 
 class Covariates(NamedTuple):
@@ -67,7 +66,7 @@ def by_blocks(
 ) -> Any:
     """Add up, or `join`, ``function(numbers, weights)`` over blocks of subjects."""
     n = len(weight)
-    count = -(-n // max(16, _TILE // len(data.subjects.time)))
+    count = -(-n // tuning().partners(max(n, len(data.subjects.time))))
     numbers = np.arange(count * -(-n // count), dtype=np.int32).reshape(count, -1)
     inside = numbers.clip(max=n - 1)
     weights = jnp.where(numbers < n, weight[inside], 0)

@@ -8,9 +8,8 @@ from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxsurv.core.aft.equation import RankEquation
 from jaxsurv.core.aft.options import RHO
@@ -18,6 +17,7 @@ from jaxsurv.core.aft.smooth import fit_smooth
 from jaxsurv.core.cox.equation import CoxData, CoxEquation
 from jaxsurv.core.equation import Autodiff, Problem, Score
 from jaxsurv.core.recurrent.histories import Subjects, scale_of
+from jaxsurv.core.recurrent.odds import baseline_odds
 from jaxsurv.core.root import Root, find_root
 from jaxsurv.core.sample import Sample, in_risk_sets, varies_in_every_direction
 from jaxsurv.numerics.compiling import quick_jit
@@ -106,26 +106,6 @@ def _odds_score(eta: Array, data: CoxData, weight: Array) -> Array:
 
 
 def _odds(eta: Array, data: CoxData, weight: Array) -> Array:
-    ratio = jnp.exp(data.x @ eta)
-
-    def after_deaths(odds: Array, place: Array, deaths: Array) -> Array:
-        at_risk = jnp.where(data.sets.stop >= place, weight, 0)
-        total = at_risk.sum()
-        rate = ratio / (1 + odds * ratio)
-
-        # The geometric mean of 1 + step·rate is concave and nearly straight, so Newton's method
-        # approaches its target quickly, and from below.
-        def newton(_: int, step: Array) -> Array:
-            lacking = jnp.expm1((deaths - at_risk @ jnp.log1p(step * rate)) / total)
-            return step + lacking * total / (at_risk @ (rate / (1 + step * rate)))
-
-        first = jnp.expm1(deaths / total) * total / (at_risk @ rate)
-        return odds + lax.fori_loop(0, 4, newton, first)
-
-    @jax.checkpoint  # or derivatives would store every risk set
-    def advance(odds: Array, item: tuple[Array, Array]) -> tuple[Array, Array]:
-        odds = lax.cond(item[1] > 0, after_deaths, lambda odds, *_: odds, odds, *item)
-        return odds, odds
-
-    places = jnp.arange(len(weight)), deaths_by_place(data, weight)
-    return lax.scan(advance, jnp.zeros((), ratio.dtype), places)[1]
+    return baseline_odds(
+        jnp.exp(data.x @ eta), weight, deaths_by_place(data, weight), data.sets.stop
+    )

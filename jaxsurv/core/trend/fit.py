@@ -19,6 +19,7 @@ from jaxsurv.core.trend.search import SearchAgain, equation, explore
 from jaxsurv.core.trend.sweep import APART
 from jaxsurv.numerics.compiling import quick_jit
 from jaxsurv.numerics.implicit import implicit_root, refuse_derivatives
+from jaxsurv.numerics.tuning import full_precision
 
 METHODS = ("smooth", "exact")
 VARIANCES = ("sandwich", "bootstrap", "multiplier", "binomial")
@@ -27,6 +28,7 @@ VARIANCES = ("sandwich", "bootstrap", "multiplier", "binomial")
 _jit = partial(quick_jit, up_to=2**21)
 
 
+@full_precision()
 def fit_gap_trend(
     pairs: GapPairs,
     *,

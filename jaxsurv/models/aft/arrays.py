@@ -12,11 +12,7 @@ from jaxsurv.core.aft.equation import Repeats
 from jaxsurv.data.rows import Rows
 from jaxsurv.errors import DataError
 from jaxsurv.numerics.padding import ladder, pad
-
-# Limits on the distinct rows that are summed by pairs.
-PAIRS_CHEAP = 2_048
-PAIRS_AFFORDABLE = 10_240  # half a second for each pass
-PAIRS_LIMIT = 200_000  # minutes for each pass
+from jaxsurv.numerics.tuning import tuning
 
 
 def centre_of(rows: Rows) -> NDArray[np.float64]:
@@ -76,16 +72,19 @@ def has_sparse_term(rows: Rows) -> bool:
 
 def paths_to_try(algorithm: str, smoothing: str, distinct: int) -> list[str]:
     """The algorithm to use and, after it, the one to fall back on."""
+    device = tuning()
     if algorithm == "sorted":
         return ["sorted"]
     if algorithm == "pairs" or smoothing == "heller":
-        if distinct > PAIRS_LIMIT:
+        if distinct > device.pairs_limit:
             raise DataError(
                 f"{distinct:,} distinct rows are too many to sum by pairs: the limit is "
-                f"{PAIRS_LIMIT:,}. Use algorithm='auto', with any smoothing but 'heller'."
+                f"{device.pairs_limit:,}. Use algorithm='auto', with any smoothing but 'heller'."
             )
         return ["pairs"]
-    if distinct > PAIRS_AFFORDABLE:
+    if distinct > device.pairs_affordable:
         return ["sorted"]
     # Sigma points match the pairs only when the smoothing is on the scale of the covariance.
-    return ["sorted", "pairs"] if distinct > PAIRS_CHEAP and smoothing == "adaptive" else ["pairs"]
+    if distinct > device.pairs_cheap and smoothing == "adaptive":
+        return ["sorted", "pairs"]
+    return ["pairs"]

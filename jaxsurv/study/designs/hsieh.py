@@ -1,18 +1,17 @@
 """Recurrent events and a dependent death, as simulated by Hsieh, Ding and Wang."""
 
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax, random
 from jax.scipy.special import ndtr, ndtri
 from pydantic import Field
 
 from jaxsurv.core import Histories
-from jaxsurv.numerics.padding import pad
 from jaxsurv.study.parts import RaggedDesign
+from jaxsurv.study.selection import all_rows, cut, kept
 
 
 @jax.tree_util.register_dataclass
@@ -27,13 +26,20 @@ class Visits:
     x: Array
     terminal_model: str = field(metadata={"static": True})  # the one to fit
 
+    def select(self, real: Any) -> Histories:
+        """The subjects and the recurrences among the `real` rows."""
+        exits = kept((self.time, self.dies * 1.0, self.x), real & ~self.recurs)
+        recurrences = kept((self.time, self.subject), real & self.recurs, _padded_recurrences)
+        return Histories(*exits, *recurrences)
+
     def histories(self) -> Histories:
-        """In NumPy, padded to a few sizes, since each takes seconds to compile."""
-        recurs = np.asarray(self.recurs)
-        size = max(512, 2 ** int(recurs.sum() - 1).bit_length())
-        times, subjects = (pad(np.asarray(a)[recurs], size) for a in (self.time, self.subject))
-        exits = self.time[~recurs], self.dies[~recurs] * 1.0, self.x[~recurs]
-        return Histories(*exits, times, subjects)  # type: ignore[arg-type]
+        """The same of all rows, in NumPy."""
+        return cut(self.select(True))
+
+
+def _padded_recurrences(count: int) -> int:
+    """There are only a few sizes, since each takes seconds to compile."""
+    return max(512, 2 ** (count - 1).bit_length())
 
 
 class Hsieh(RaggedDesign):
@@ -100,12 +106,9 @@ class Hsieh(RaggedDesign):
         rows = Visits(subject, time, recurs, dies, z[i, None], self.terminal)
         return rows, (subject < self.n).sum()
 
-    def describe(self, data: Visits) -> dict[str, float]:
+    def describe(self, data: Visits) -> dict[str, Any]:
         """The recurrences per subject, and the share who die."""
-        return {
-            "recurrences": int(data.recurs.sum()) / self.n,
-            "deaths": int(data.dies.sum()) / self.n,
-        }
+        return {"recurrences": data.recurs.sum() / self.n, "deaths": data.dies.sum() / self.n}
 
     def _covariate(self, u: Array) -> Array:
         if self.z == "normal":
@@ -123,16 +126,16 @@ class Hsieh(RaggedDesign):
         return noise / (5 * frailty) if self.case == 1 else 2 * (noise / (10 * frailty)) ** 0.25
 
 
-def histories_of(data: Visits | Histories) -> tuple[Histories, str | None]:
+def histories_of(data: Visits | Histories, real: Any) -> tuple[Histories, str | None]:
     """The data of this design or of a user's, and the terminal model that they ask for, if any."""
     if isinstance(data, Visits):
-        return data.histories(), data.terminal_model
+        return data.select(real), data.terminal_model
     if not isinstance(data, Histories):
         raise ValueError(
             "this estimator needs a design whose data are a jaxsurv.core.Histories, "
             f"not {type(data).__name__}"
         )
-    return data, None
+    return all_rows(data, real), None
 
 
 PART = Hsieh

@@ -1,5 +1,7 @@
 """Pairs of failure times as simulated by Johnson and Strawderman."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, random
@@ -64,9 +66,9 @@ class JohnsonStrawderman(Design):
             cluster=jnp.arange(2 * self.n) // 2,
         )
 
-    def describe(self, data: Sample) -> dict[str, float]:
+    def describe(self, data: Sample) -> dict[str, Any]:
         """The share of censored times."""
-        return {"censored": 1 - float(data.event.mean())}
+        return {"censored": 1 - data.event.mean()}
 
 
 PART = JohnsonStrawderman

@@ -1,7 +1,7 @@
 """Recurrent gap times as simulated by Lyu, Luo, Xu and Huang."""
 
 import math
-from typing import Literal
+from typing import Any, Literal
 
 import jax.numpy as jnp
 import numpy as np
@@ -91,10 +91,13 @@ class Lyu(RaggedDesign):
         rows = Sample(jnp.log(length), event.astype(float), x, jnp.ones(capacity), subject)
         return rows, (subject < self.n).sum()
 
-    def describe(self, data: Sample) -> dict[str, float]:
+    def describe(self, data: Sample) -> dict[str, Any]:
         """The gaps per subject, the censored one included, and the share without an event."""
-        gaps = np.bincount(np.asarray(data.cluster))
-        return {"mean_gaps": gaps.mean(), "no_event": (gaps == 1).mean()}
+        assert data.weight is not None
+        # A subject has no event if its censored gap comes straight after that of the one before.
+        censored = data.weight * (1 - data.event)
+        no_event = censored[0] + censored[1:] @ censored[:-1]
+        return {"mean_gaps": data.weight.sum() / self.n, "no_event": no_event / self.n}
 
 
 def _normal_quantile(u: Array) -> Array:

@@ -1,6 +1,6 @@
 """Clustered times with an additive random effect, as simulated by Pan, Liu and Wu."""
 
-from typing import Literal
+from typing import Any, Literal
 
 import jax.numpy as jnp
 import numpy as np
@@ -67,9 +67,9 @@ class Pan(Design):
         sample = AdditiveSample(observed, event, z[:, None], x[:, None], cluster=cluster)
         return KnownFrailty(sample, self.frailty, jnp.array(_ALPHA), jnp.array(self.variance))
 
-    def describe(self, data: KnownFrailty) -> dict[str, float]:
+    def describe(self, data: KnownFrailty) -> dict[str, Any]:
         """The share of censored times."""
-        return {"censored": 1 - float(data.sample.event.mean())}
+        return {"censored": 1 - data.sample.event.mean()}
 
     def _effects(self, key: Array) -> Array:
         if self.frailty == "gamma":

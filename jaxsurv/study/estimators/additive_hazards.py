@@ -12,7 +12,8 @@ from jaxsurv.core.additive.fit import MOST_NODES, NODES, VARIANCES, fit_additive
 from jaxsurv.core.additive.sample import AdditiveSample
 from jaxsurv.core.inference import MAX_RESAMPLES, check_choice
 from jaxsurv.core.resample import RESAMPLING
-from jaxsurv.study.parts import Estimator, Outcome
+from jaxsurv.study.parts import Outcome
+from jaxsurv.study.selection import Selecting
 
 
 @jax.tree_util.register_dataclass
@@ -26,7 +27,7 @@ class KnownFrailty:
     variance: Any
 
 
-class AdditiveHazards(Estimator):
+class AdditiveHazards(Selecting):
     """`core.fit_additive` with its options.
 
     If the data are a `KnownFrailty`, `frailty` and `frailty_variance` default to the true ones.
@@ -53,7 +54,7 @@ class AdditiveHazards(Estimator):
         """Solving again in each resample can take seconds for one replicate."""
         return 100 if self.variance in ("sandwich", "score-bootstrap") else 10
 
-    def prepare(self, data: Any) -> Any:
+    def select(self, data: Any, real: Any) -> Any:
         """Refuse data of another kind."""
         wanted = (KnownFrailty,) + (AdditiveSample,) * (self.inverse_gaussian == "variance")
         if not isinstance(data, wanted):
@@ -61,7 +62,7 @@ class AdditiveHazards(Estimator):
                 "with these options, the estimator 'additive-hazards' needs a design whose data "
                 f"are {' or '.join(kind.__name__ for kind in wanted)}, not {type(data).__name__}"
             )
-        return data
+        return super().select(data, real)
 
     def fit(self, data: AdditiveSample | KnownFrailty, key: Array) -> Outcome:
         """Fit. A mean that the data drive to 0 counts as a failure."""

@@ -1,11 +1,9 @@
 """The trend in gap times as an estimator, for a design whose data are `SimulatedPairs`."""
 
 from statistics import NormalDist
-from typing import Self
+from typing import Any, Self
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.scipy.special import betainc
 from pydantic import Field, model_validator
@@ -13,15 +11,16 @@ from pydantic import Field, model_validator
 from jaxsurv.core.inference import MAX_RESAMPLES
 from jaxsurv.core.trend.fit import check_options, fit_gap_trend
 from jaxsurv.core.trend.pairs import windows
-from jaxsurv.numerics.padding import ladder, pad
+from jaxsurv.numerics.padding import ladder
 from jaxsurv.study.designs.liu import SimulatedPairs
-from jaxsurv.study.parts import Estimator, Outcome
+from jaxsurv.study.parts import Outcome
+from jaxsurv.study.selection import Selecting, kept
 
 _Z = NormalDist().inv_cdf(0.975)
 _FEW_SIZES = (128, 256, 384, 640, 1024)  # compiling for another size costs more than padding
 
 
-class GapTrend(Estimator):
+class GapTrend(Selecting):
     """`core.fit_gap_trend` with its options, for one coefficient.
 
     It also reports the mean numbers of pairs, comparability being taken at the truth; ``t_cp``, the
@@ -39,16 +38,14 @@ class GapTrend(Estimator):
         check_options(self.comparability, self.method, self.variance)
         return self
 
-    def prepare(self, data: SimulatedPairs) -> SimulatedPairs:
+    def select(self, data: SimulatedPairs, real: Any) -> SimulatedPairs:
         """Keep the pairs that were seen, and pad them and their subjects to a few sizes."""
         if not isinstance(data, SimulatedPairs):
             raise ValueError(
                 "the estimator 'gap-trend' needs a design that gives pairs of gaps, such as 'liu', "
                 f"not {type(data).__name__}"
             )
-        seen = np.asarray(data.pairs.weight) > 0
-        size = next((size for size in _FEW_SIZES if size >= seen.sum()), ladder(int(seen.sum())))
-        pairs = jax.tree.map(lambda array: pad(array[seen], size), data.pairs)
+        pairs = kept(data.pairs, data.pairs.weight > 0, _padded_pairs)  # type: ignore[operator]
         return SimulatedPairs(pairs, data.truth, max(ladder(data.n_clusters), 128))
 
     def fit(self, data: SimulatedPairs, key: Array) -> Outcome:
@@ -67,6 +64,10 @@ class GapTrend(Estimator):
         if len(found.draws):
             statistics["failed_resamples"] = found.n_failed
         return Outcome(found.coef, se, found.converged, statistics)
+
+
+def _padded_pairs(count: int) -> int:
+    return next((size for size in _FEW_SIZES if size >= count), ladder(count))
 
 
 PART = GapTrend

@@ -9,18 +9,19 @@ from pydantic import Field
 from jaxsurv.core import Histories, fit_huang_wang
 from jaxsurv.core.inference import MAX_RESAMPLES
 from jaxsurv.study.designs.hsieh import histories_of
-from jaxsurv.study.parts import Estimator, Outcome
+from jaxsurv.study.parts import Outcome
+from jaxsurv.study.selection import Selecting
 
 
-class HuangWang(Estimator):
+class HuangWang(Selecting):
     """`core.fit_huang_wang`. It gives minus the log rate ratios, which have an AFT model's sign."""
 
     variance: Literal["sandwich", "bootstrap", "multiplier"] = "sandwich"
     n_resamples: int = Field(200, ge=4, le=MAX_RESAMPLES)
 
-    def prepare(self, data: Any) -> Histories:
+    def select(self, data: Any, real: Any) -> Histories:
         """The subjects and their recurrences."""
-        return histories_of(data)[0]
+        return histories_of(data, real)[0]
 
     def fit(self, data: Histories, key: Array) -> Outcome:
         """Fit both parts, and report the first."""

@@ -1,6 +1,6 @@
 """The rank AFT family as an estimator, for any design whose data are a `Sample`."""
 
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,13 +13,14 @@ from jaxsurv.core.aft.options import check_gap_correlation, check_options, rho_o
 from jaxsurv.core.inference import MAX_RESAMPLES
 from jaxsurv.core.resample import RESAMPLING
 from jaxsurv.numerics.padding import ladder
-from jaxsurv.study.parts import Estimator, Outcome
+from jaxsurv.study.parts import Outcome
+from jaxsurv.study.selection import Selecting, kept
 
 # A fit without resampling is so quick that fewer shapes to compile are worth more padding.
 _FEW_SIZES = (128, 256, 384, 640, 1024)
 
 
-class RankAFT(Estimator):
+class RankAFT(Selecting):
     """`core.fit_aft` with its options, on a choice of `rows`.
 
     "all" takes the rows as they are. The other two take the rows of a cluster for a subject's gaps
@@ -67,24 +68,30 @@ class RankAFT(Estimator):
         few = () if self._variance() in RESAMPLING else _FEW_SIZES
         return next((size for size in few if size >= rows), ladder(rows))
 
-    def prepare(self, data: Sample) -> Sample:
+    def select(self, data: Sample, real: Any) -> Sample:
         """Fill in weights and clusters, so that padding has weight 0, and choose the rows."""
         if not isinstance(data, Sample):
             raise ValueError(
                 "the estimator 'rank-aft' needs a design whose data are a jaxsurv.core.Sample, "
                 f"not {type(data).__name__}"
             )
-        size = len(data.event)
-        weight = np.ones(size) if data.weight is None else np.asarray(data.weight, float)
-        cluster = np.arange(size) if data.cluster is None else np.asarray(data.cluster)
-        _, first, cluster = np.unique(cluster, return_index=True, return_inverse=True)
-        keep = np.full(size, self.rows == "all")
-        keep[first] = True
+        xp: Any = jnp if isinstance(data.event, jax.core.Tracer) else np
+        row = xp.arange(len(data.event))
+        weight = xp.ones(len(row)) if data.weight is None else xp.asarray(data.weight, float)
+        label = row if data.cluster is None else xp.asarray(data.cluster)
+        real = xp.broadcast_to(real, row.shape)
+        label = xp.where(real, label, label.max() + 1)
+        # Sorted by their labels, the rows of a cluster lie from `opens` up to `closes`.
+        order = xp.argsort(label, stable=True)
+        opens, closes = (xp.searchsorted(label[order], label, side) for side in ("left", "right"))
+        first = order[opens] == row
+        keep = real & (first | (self.rows == "all"))
         if self.rows == "gaps":
-            keep |= data.event != 0
-            weight = weight / np.bincount(cluster, keep)[cluster]
-        rows = Sample(data.log_time, data.event, data.x, weight, cluster)  # type: ignore[arg-type]
-        return jax.tree.map(lambda array: array[keep], rows)
+            keep |= real & (data.event != 0)
+            before = xp.append(0, xp.cumsum(keep[order]))
+            weight = weight / xp.maximum(before[closes] - before[opens], 1)
+        cluster = xp.cumsum(first[order])[opens] - 1
+        return kept(Sample(data.log_time, data.event, data.x, weight, cluster), keep)
 
     def fit(self, data: Sample, key: Array) -> Outcome:
         """Fit, and count the resamples that failed."""

@@ -11,10 +11,11 @@ from jaxsurv.core.inference import MAX_RESAMPLES
 from jaxsurv.core.recurrent.fit import ALLOWED, check_options
 from jaxsurv.core.resample import RESAMPLING
 from jaxsurv.study.designs.hsieh import histories_of
-from jaxsurv.study.parts import Estimator, Outcome
+from jaxsurv.study.parts import Outcome
+from jaxsurv.study.selection import Selecting
 
 
-class RecurrentAFT(Estimator):
+class RecurrentAFT(Selecting):
     """`core.fit_recurrent_aft` with its options. By default the design names the terminal model."""
 
     event_model: str = "aft"
@@ -38,9 +39,9 @@ class RecurrentAFT(Estimator):
         """Solving again in each resample can take seconds for one replicate."""
         return 10 if self.variance in RESAMPLING else 50
 
-    def prepare(self, data: Any) -> dict[str, Histories]:
+    def select(self, data: Any, real: Any) -> dict[str, Histories]:
         """The histories under the name of their terminal model: a key is not traced."""
-        histories, asked = histories_of(data)
+        histories, asked = histories_of(data, real)
         return {self.terminal_model or asked or "aft": histories}
 
     def fit(self, data: dict[str, Histories], key: Array) -> Outcome:

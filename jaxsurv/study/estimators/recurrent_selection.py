@@ -9,12 +9,13 @@ from pydantic import Field
 from jaxsurv.core import Histories
 from jaxsurv.core.recurrent.selection import select_models
 from jaxsurv.study.designs.hsieh import histories_of
-from jaxsurv.study.parts import Design, Estimator, Outcome
+from jaxsurv.study.parts import Design, Outcome
+from jaxsurv.study.selection import Selecting
 
 LEVEL = 0.05
 
 
-class RecurrentSelection(Estimator):
+class RecurrentSelection(Selecting):
     """Its statistics are the shares of each choice, as "event/terminal", and of rejections."""
 
     event_models: tuple[Literal["aft", "shift"], ...] = Field(("aft", "shift"), min_length=1)
@@ -36,9 +37,9 @@ class RecurrentSelection(Estimator):
         """No parameters."""
         return {}
 
-    def prepare(self, data: Any) -> Histories:
+    def select(self, data: Any, real: Any) -> Histories:
         """The subjects and their recurrences."""
-        return histories_of(data)[0]
+        return histories_of(data, real)[0]
 
     def fit(self, data: Histories, key: Array) -> Outcome:
         """Select. It has failed if any candidate has."""

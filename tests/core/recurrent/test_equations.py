@@ -7,7 +7,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jaxsurv.core.aft.kernel import Smoothing
-from jaxsurv.core.recurrent import recurrences as module
 from jaxsurv.core.recurrent.exits import Models
 from jaxsurv.core.recurrent.histories import prepare
 from jaxsurv.core.recurrent.kernels import PairKernel
@@ -15,6 +14,7 @@ from jaxsurv.core.recurrent.logrank import LogrankKernel
 from jaxsurv.core.recurrent.mean import mean_count
 from jaxsurv.core.recurrent.recurrences import censored_share, recurrences
 from jaxsurv.core.recurrent.terminal import Transformation, transformation_data
+from jaxsurv.numerics.tuning import Tuning
 from tests.core.recurrent import literal
 
 pytestmark = pytest.mark.usefixtures("x64", "unoptimised")
@@ -40,7 +40,7 @@ def smoothed(histories, models, matrix):
     ],
 )
 def test_without_smoothing_each_kernel_is_the_papers(event, terminal, monkeypatch):
-    monkeypatch.setattr(module, "_TILE", 1)  # several blocks, the last one filled up
+    monkeypatch.setattr(Tuning, "partners", lambda *_: 16)  # three blocks, the last one filled up
     data, kernels = literal.simulate(1, n=30), ["logrank-gehan", "gehan", "logrank"]
 
     @jax.jit
