@@ -1,7 +1,7 @@
 """Sums over all pairs of rows, in pieces of a size that suits the device."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import jax
@@ -103,6 +103,13 @@ def _repeat(arrays: PyTree, count: int) -> PyTree:
 
 def _add(left: PyTree, right: PyTree) -> PyTree:
     return jax.tree.map(jnp.add, left, right)
+
+
+def inner_products(a: Array, b: Array) -> Array:
+    """``a.T @ b``. Written out term by term, XLA computes it where it is used, and stores none."""
+    if not 0 < len(a) <= tuning().terms_written_out:
+        return a.T @ b
+    return reduce(jnp.add, (jnp.outer(left, right) for left, right in zip(a, b, strict=True)))
 
 
 @full_precision()

@@ -1,7 +1,7 @@
 """Running sums and their kin, in the way that suits the device."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -25,3 +25,8 @@ def running(join: Callable[[T, T], T], items: T, empty: T, *, reverse: bool = Fa
         return joined, joined
 
     return lax.scan(step, empty, items, reverse=reverse)[1]
+
+
+def walk(step: Callable[[T, Any], tuple[T, Any]], start: T, items: Any) -> Any:
+    """The outputs of ``lax.scan``, for cheap steps that no associative operation can join."""
+    return lax.scan(step, start, items, unroll=tuning().steps_unrolled)[1]

@@ -26,6 +26,8 @@ class Tuning:
     parallel: bool  # whether to prefer a few wide steps to a long loop or a conditional
     memory: int  # bytes for one strip of pairs, or for one chunk of resamples
     solves_at_once: int  # the most resamples that are solved side by side
+    terms_written_out: int  # the most for which `inner_products` avoids a matrix product
+    steps_unrolled: int  # how many steps of a loop that must be sequential make one trip
 
     # Studies, on each device.
     replicates_at_once: int  # the most in one batch
@@ -69,6 +71,8 @@ CPU = Tuning(
     parallel=False,
     memory=2**29,
     solves_at_once=1,
+    terms_written_out=0,
+    steps_unrolled=1,
     replicates_at_once=1,
     batch_memory=2**29,
     data_memory=2**26,
@@ -90,6 +94,8 @@ def for_gpu(memory: int = 2**32) -> Tuning:
         parallel=True,
         memory=memory // 8,
         solves_at_once=1000,
+        terms_written_out=8,
+        steps_unrolled=8,
         replicates_at_once=2**14,
         batch_memory=memory // 4,
         data_memory=memory // 32,

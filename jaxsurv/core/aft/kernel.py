@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsurv.numerics.normal import cdf_and_pdf
+from jaxsurv.numerics.pair_tiles import inner_products
 
 
 class Smoothing(NamedTuple):
@@ -66,7 +67,7 @@ def compare(a: Points, b: Points) -> Comparison:
     """Compare each row of one block with each row of another."""
     eps, p = jnp.finfo(a.table.dtype).eps, (len(a.table) - 3) // 2
     norms = a.table[2, :, None] + b.table[2, None, :]
-    squared = norms - a.table[3 + p :].T @ b.table[3 : 3 + p]
+    squared = norms - inner_products(a.table[3 + p :], b.table[3 : 3 + p])
     difference = b.residual[None, :] - a.residual[:, None]
     # Equal rows leave only rounding error in `squared`.
     cdf, density, inverse = _smooth_step(difference, squared, 32 * eps * norms)

@@ -15,6 +15,7 @@ from jaxsurv.core.aft.kernel import with_ones
 from jaxsurv.core.equation import Score
 from jaxsurv.core.recurrent.exits import NEVER
 from jaxsurv.core.recurrent.recurrences import Recurrences, by_blocks
+from jaxsurv.numerics.pair_tiles import inner_products
 from jaxsurv.numerics.triweight import triweight
 
 
@@ -92,7 +93,7 @@ class PairKernel:
         stretched, effect = x @ matrix, x @ beta
         norm = (stretched * x).sum(axis=1)
         norms = norm[:, None] + norm[others][None, :]
-        squared = norms - 2 * stretched @ x[others].T
+        squared = norms - inner_products(2 * stretched.T, x[others].T)
         # Equal rows add nothing, and leave only rounding error in `squared`.
         differ = squared > 32 * jnp.finfo(x.dtype).eps * norms
         inverse = jnp.where(differ, lax.rsqrt(jnp.where(differ, squared, 1)), 0)[subject]

@@ -5,11 +5,12 @@ from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax, random
+from jax import Array, random
 from jax.scipy.special import ndtr, ndtri
 from pydantic import Field
 
 from jaxsurv.core import Histories
+from jaxsurv.numerics.running import walk
 from jaxsurv.study.parts import RaggedDesign
 from jaxsurv.study.selection import all_rows, cut, kept
 
@@ -100,7 +101,7 @@ class Hsieh(RaggedDesign):
             return state, (subject, jnp.minimum(time, exit[i]), recurs)
 
         noise = -jnp.log(uniform[4 * self.n :])
-        _, (subject, time, recurs) = lax.scan(next_gap, (jnp.int32(0), 0.0), noise)
+        subject, time, recurs = walk(next_gap, (jnp.int32(0), 0.0), noise)
         i = jnp.minimum(subject, self.n - 1)
         dies = ~recurs & (death == exit)[i]
         rows = Visits(subject, time, recurs, dies, z[i, None], self.terminal)

@@ -9,6 +9,7 @@ from jax import Array, lax, random
 from pydantic import Field
 
 from jaxsurv.core import Sample
+from jaxsurv.numerics.running import walk
 from jaxsurv.study.calibration import uniform_limit
 from jaxsurv.study.parts import RaggedDesign
 
@@ -86,7 +87,7 @@ class Lyu(RaggedDesign):
             )
             return state, (jnp.minimum(gap, left), event, subject)
 
-        _, (length, event, subject) = lax.scan(next_gap, (jnp.int32(0), 0.0, 0.0), noise)
+        length, event, subject = walk(next_gap, (jnp.int32(0), 0.0, 0.0), noise)
         x = x[jnp.minimum(subject, self.n - 1)]
         rows = Sample(jnp.log(length), event.astype(float), x, jnp.ones(capacity), subject)
         return rows, (subject < self.n).sum()
