@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint docs bench
+.PHONY: demo test lint docs bench gpu-audit
 
 demo: .venv/.package
 	$(BIN)/jaxsurv demo
@@ -38,6 +38,22 @@ bench: .venv/bench/.ready
 .venv/bench/.ready: pyproject.toml
 	$(PYTHON) -m venv .venv/bench
 	.venv/bench/bin/python -m pip install --quiet --disable-pip-version-check --editable '.[benchmark]'
+	touch $@
+
+# XLA compiles for a GPU with its plugin and two parts of CUDA's compiler, but no other library.
+AUDIT := .venv/gpu-audit
+gpu-audit: $(AUDIT)/.ready
+	JAX_PLATFORMS=cpu JAX_SKIP_CUDA_CONSTRAINTS_CHECK=1 TF_CPP_MIN_LOG_LEVEL=2 \
+	XLA_FLAGS="--xla_gpu_autotune_level=0 \
+		--xla_gpu_cuda_data_dir=$$(echo $(AUDIT)/lib/*/site-packages/nvidia/cu13)" \
+	$(AUDIT)/bin/python -m experiments.gpu.audit $(ONLY)
+
+$(AUDIT)/.ready: pyproject.toml
+	$(PYTHON) -m venv $(AUDIT)
+	$(AUDIT)/bin/python -m pip install --quiet --disable-pip-version-check --editable .
+	jax=$$($(AUDIT)/bin/python -c 'import jaxlib; print(jaxlib.__version__)') && \
+	$(AUDIT)/bin/python -m pip install --quiet --disable-pip-version-check --no-deps \
+		jax-cuda13-plugin==$$jax jax-cuda13-pjrt==$$jax 'nvidia-cuda-nvcc==13.*' 'nvidia-nvvm==13.*'
 	touch $@
 
 $(BIN)/python:

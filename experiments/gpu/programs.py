@@ -129,9 +129,11 @@ def fit(family):
 
 
 def bootstrap(family, draws=200):
+    """With the influences in place of the sandwich, which they add up to."""
+
     def program(data):
-        options = {"variance": "bootstrap", "n_resamples": draws, "key": jax.random.key(0)}
-        return {"draws": family.fit(data, **options).draws}
+        found = family.fit(data, variance="bootstrap", n_resamples=draws, key=jax.random.key(0))
+        return {name: getattr(found, name) for name in ("coef", "converged", "influence", "draws")}
 
     return program
 

@@ -3,7 +3,6 @@
 import gc
 import sys
 import warnings
-from importlib.metadata import version
 from typing import Annotated, Any
 
 import typer
@@ -13,6 +12,7 @@ from jaxsurv.cli import fit
 from jaxsurv.cli.cache import use_compilation_cache
 from jaxsurv.cli.demo import demo
 from jaxsurv.cli.study import study
+from jaxsurv.version import VERSION
 
 BAD_INPUT = 2
 
@@ -29,7 +29,7 @@ app.command()(study)
 
 def _show_version(asked: bool) -> None:
     if asked:
-        typer.echo(f"jaxsurv {version('jaxsurv')}")
+        typer.echo(f"jaxsurv {VERSION}")
         raise typer.Exit
 
 

@@ -1,7 +1,6 @@
 """The unit of work: simulate and fit a run of replicates, wherever the task is sent."""
 
 from collections.abc import Sequence
-from importlib.metadata import version
 from typing import NamedTuple
 
 import jax
@@ -17,8 +16,7 @@ from jaxsurv.study.parts import Description, Estimator, Outcome, PyTree
 from jaxsurv.study.plan import Series
 from jaxsurv.study.replicates import fit_replicate, replicates, room_for, simulate, stack_of
 from jaxsurv.study.selection import pads, rows_to_pad
-
-VERSION = version("jaxsurv")
+from jaxsurv.version import VERSION
 
 
 class Task(NamedTuple):

@@ -16,10 +16,11 @@ from typing import Any
 import numpy as np
 
 from jaxsurv.output.atomic import atomic
-from jaxsurv.study.chunks import VERSION, Fits, join
+from jaxsurv.study.chunks import Fits, join
 from jaxsurv.study.config import key_name
 from jaxsurv.study.identity import CODE, code_difference
 from jaxsurv.study.plan import Series
+from jaxsurv.version import VERSION
 
 FORMAT = 2  # of the manifest; format 1 had a single digest of a user's code
 CHUNK_FORMAT = 1

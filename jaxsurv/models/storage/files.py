@@ -2,7 +2,6 @@
 
 import json
 import re
-from importlib.metadata import version
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -11,6 +10,7 @@ from jaxsurv.errors import DataError
 from jaxsurv.models.report import Reportable
 from jaxsurv.models.storage.codec import decode, encode
 from jaxsurv.output.atomic import atomic
+from jaxsurv.version import VERSION
 
 FORMAT = 1
 MOST_BYTES = 2**31
@@ -20,7 +20,7 @@ _START = re.compile(rb'(?:\xef\xbb\xbf)?\s*\{\s*"jaxsurv_format"\s*:\s*(\d{1,9})
 def save(result: Reportable, path: str | PathLike) -> None:
     """Write `result` for `load`. A file that was there stays whole unless this succeeds."""
     try:
-        content = {"jaxsurv_format": FORMAT, "release": version("jaxsurv")}
+        content = {"jaxsurv_format": FORMAT, "release": VERSION}
         content["result"] = encode(result)
         text = json.dumps(content, allow_nan=False, separators=(",", ":"))
         if len(text) >= MOST_BYTES:
