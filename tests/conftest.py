@@ -4,6 +4,8 @@ import jax
 import pytest
 from hypothesis import settings
 
+from jaxsurv.numerics.tuning import CPU, for_gpu, tuned_for
+
 # 64-bit mode stays off here: switching it on for all tests would hide a missing context.
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
@@ -41,3 +43,10 @@ def compilations():
     seen.clear()
     yield seen
     jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture(params=[CPU, for_gpu(2**22)], ids=["cpu", "gpu"])
+def either_tuning(request):
+    """The GPU has so little memory that a few hundred rows take several strips."""
+    with tuned_for(request.param):
+        yield

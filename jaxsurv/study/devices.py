@@ -49,7 +49,7 @@ def on_own_device(chosen: Tuning | None) -> Iterator[None]:
 
 def _cpu_was_asked_for() -> bool:
     hidden = os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1")
-    return hidden or jax.config.values["jax_platforms"] == "cpu"
+    return hidden or os.environ.get("JAX_PLATFORMS") == "cpu"
 
 
 def _nvidia_card() -> str | None:

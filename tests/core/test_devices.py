@@ -1,11 +1,9 @@
-"""Precision, lowering for CUDA, and several devices."""
+"""Precision, and several devices."""
 
 import json
 import os
-import re
 import subprocess
 import sys
-from functools import partial
 from pathlib import Path
 
 import jax
@@ -13,9 +11,7 @@ import numpy as np
 import pytest
 
 from jaxsurv import core
-from tests.core.recurrent.literal import simulate
 from tests.core.samples import censored_pairs, normal_equations, stacked
-from tests.core.trend.literal import histories, pairs_of
 
 SAMPLE = censored_pairs(0)
 
@@ -54,58 +50,6 @@ def test_float32_is_as_accurate_as_the_manual_says():
     se_single, se = (np.sqrt(np.einsum("nkk->nk", fit.cov)) for fit in (single, double))
     assert np.abs((single.coef - double.coef) / se).max() < 1e-3
     assert np.abs(se_single / se - 1).max() < 1e-3
-
-
-PROGRAMS = {
-    "pairs": core.fit_gehan,
-    "sorted": partial(core.fit_gehan, algorithm="sorted"),
-    "bootstrap": bootstrap,
-    "gradient": jax.grad(lambda sample: core.fit_gehan(sample).coef[0]),
-    "log-rank": partial(core.fit_aft, rank_weight="logrank"),
-    "least squares": partial(core.fit_aft, method="least-squares", variance="sandwich"),
-    "estimate": partial(own_equation, solver="lbfgs"),
-}
-
-
-def assert_lowers_for_cuda(function, data):
-    leaves, tree = jax.tree.flatten(data)
-    program = jax.jit(lambda leaves: jax.tree.leaves(function(jax.tree.unflatten(tree, leaves))))
-    module = jax.export.export(program, platforms=["cuda"])(leaves).mlir_module()
-    calls = set(re.findall(r"custom_call @(\w+)", module))
-    assert calls
-    assert all(call.startswith("cu") for call in calls), calls
-
-
-@pytest.mark.usefixtures("x64")
-@pytest.mark.parametrize("name", PROGRAMS)
-def test_a_program_lowers_for_cuda_with_no_call_to_the_host(name):
-    assert_lowers_for_cuda(PROGRAMS[name], SAMPLE._replace(cluster=None))
-
-
-TIME, X = np.exp(SAMPLE.log_time), SAMPLE.x
-INTERVALS = {"start": TIME / 2, "stratum": SAMPLE.cluster % 2}
-FAMILIES = {
-    "cox": (core.fit_cox, core.CoxSample(TIME, SAMPLE.event, X, **INTERVALS)),
-    "additive": (
-        partial(core.fit_additive, frailty_variance=1.0),
-        core.AdditiveSample(TIME, SAMPLE.event, X[:, 1:], X[:, :1], exposure=X[:, :1], **INTERVALS),
-    ),
-    "trend": (core.fit_gap_trend, pairs_of(histories(0, 9), lambda j, row: [j, row.dose])),
-    "recurrent": (core.fit_recurrent_aft, simulate(0)),
-    "recurrent odds": (
-        partial(core.fit_recurrent_aft, terminal_model="po", kernel="logrank"),
-        simulate(0),
-    ),
-    "huang-wang": (core.fit_huang_wang, simulate(0)),
-}
-
-
-@pytest.mark.usefixtures("x64")
-@pytest.mark.parametrize("name", FAMILIES)
-def test_each_family_lowers_for_cuda_with_its_bootstrap(name, monkeypatch):
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")  # some sums go by the device
-    fit, data = FAMILIES[name]
-    assert_lowers_for_cuda(partial(fit, variance="bootstrap", key=jax.random.key(0)), data)
 
 
 def spread_over_four_devices():

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from jaxsurv.numerics.inverse import inverse
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = pytest.mark.usefixtures("x64", "either_tuning")
 
 
 @given(seed=st.integers(0, 1000))

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 from jaxsurv.core import pair_sum
 from jaxsurv.numerics.pair_tiles import row_sums
+from jaxsurv.numerics.tuning import CPU, for_gpu, tuned_for
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -24,7 +25,8 @@ def sandwich_terms(loss):
     return jax.jacrev(jax.grad(loss), argnums=2)
 
 
-@pytest.mark.parametrize("size", [1, 65, 128, 300])
+@pytest.mark.usefixtures("either_tuning")
+@pytest.mark.parametrize("size", [1, 65, 128, 300, 700])
 def test_row_sums_count_each_ordered_pair_once(size):
     def kernel(a, b):
         table = a[0][:, None] * b[1][None, :] ** 2 * (a[1][:, None] > b[0][None, :])
@@ -54,12 +56,14 @@ def log_ratios(rows, weights):
     )
 
 
+@pytest.mark.parametrize("device", [CPU, for_gpu(2**22)], ids=["cpu", "gpu"])
 @given(size=st.sampled_from([1, 128, 257]), seed=st.integers(0, 1000))
-def test_pair_sum_matches_the_dense_sum(size, seed):
+def test_pair_sum_matches_the_dense_sum(device, size, seed):
     rng = np.random.default_rng(seed)
     t, x, w = rng.uniform(1, 3, size), rng.random((size, 2)), rng.integers(0, 4, size)
     wanted = np.einsum("a,b,ab,ak,bl->kl", w, w, np.log(t)[:, None] / t[None, :], x, x)
-    np.testing.assert_allclose(log_ratios({"t": t, "x": x}, w), wanted, rtol=1e-12)
+    with tuned_for(device):
+        np.testing.assert_allclose(log_ratios({"t": t, "x": x}, w), wanted, rtol=1e-12)
 
 
 @pytest.mark.parametrize("weights", [None, np.ones(7003, bool), np.ones(7003, np.float32)])
@@ -68,6 +72,7 @@ def test_a_count_of_pairs_is_exact_beyond_the_reach_of_float32(weights):
     assert float(count) == 7003 * 7002 // 2
 
 
+@pytest.mark.usefixtures("either_tuning")
 def test_derivatives_under_vmap_match_those_of_the_dense_sum():
     def derivatives(loss):
         parts = jax.grad(loss, (0, 1, 2)), jax.hessian(loss), sandwich_terms(loss)

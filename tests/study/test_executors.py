@@ -96,13 +96,14 @@ def test_four_devices_give_the_numbers_of_one(tmp_path):
         methods={"gehan": {"estimator": "rank-aft", "rows": "gaps", "smoothing": "identity"}},
     )
     code = f"""
-sizes = []
-def spy(function, mesh, **options):
-    sizes.append(mesh.size)
-    return shard_map(function, mesh=mesh, **options)
-shard_map, jax.shard_map = jax.shard_map, spy
-run({keys}, {str(tmp_path)!r})
-assert len(sizes) >= 2 and set(sizes) == {{4}}
+from jaxsurv.study import batches
+used, real = set(), batches.memory_of
+def spy(program):
+    used.update(*(sharding.device_set for sharding in jax.tree.leaves(program.output_shardings)))
+    return real(program)
+batches.memory_of = spy
+run({keys}, {str(tmp_path)!r}, chunk_size=2)
+assert len(used) == 4
 """
     assert python(code, JAX_NUM_CPU_DEVICES="4", JAX_PLATFORMS="cpu") == 0
     spread, single = pd.read_csv(tmp_path / "estimates.csv"), run(keys).estimates()
