@@ -9,20 +9,33 @@ A CPU solves one equation after another, and a GPU all of them at once. Chen, Ji
 Biometrika 89, 659-668.
 """
 
+from collections.abc import Callable
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsurv.numerics.implicit import sparse_jvp
+from jaxsurv.numerics.running import running
 from jaxsurv.numerics.tuning import tuning
 
 _MAX_STEPS = 100
-_TOLERANCE = 1e-8  # of Newton's last step in the log odds, which leaves about its square
+_TOLERANCE = 1e-8  # of Newton's last step, relative to the unknown, which leaves about its square
 
 
+@jax.custom_jvp
 def baseline_odds(ratio: Array, weight: Array, deaths: Array, stop: Array) -> Array:
-    """The odds at each place. Subject `i` is at risk at the places up to ``stop[i]``."""
+    """The odds at each place, or NaN. Subject `i` is at risk at the places up to ``stop[i]``."""
     return (_all_at_once if tuning().parallel else _in_turn)(ratio, weight, deaths, stop)
+
+
+@partial(baseline_odds.defjvp, symbolic_zeros=True)
+def _baseline_odds_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """By the implicit function theorem."""
+    odds = baseline_odds(*primals)
+    (_, *slopes), (push, *_) = sparse_jvp(lambda *data: _equations(odds, *data), primals, tangents)
+    return odds, _solve_linearised(-push, *slopes)
 
 
 def _in_turn(ratio: Array, weight: Array, deaths: Array, stop: Array) -> Array:
@@ -33,14 +46,13 @@ def _in_turn(ratio: Array, weight: Array, deaths: Array, stop: Array) -> Array:
 
         # The geometric mean of 1 + step·rate is concave and nearly straight, so Newton's method
         # approaches its target quickly, and from below.
-        def newton(_: int, step: Array) -> Array:
+        def improve(step: Array) -> tuple[Array, Array]:
             lacking = jnp.expm1((deaths - at_risk @ jnp.log1p(step * rate)) / total)
-            return step + lacking * total / (at_risk @ (rate / (1 + step * rate)))
+            change = lacking * total / (at_risk @ (rate / (1 + step * rate)))
+            return step + change, change / step
 
-        first = jnp.expm1(deaths / total) * total / (at_risk @ rate)
-        return odds + lax.fori_loop(0, 4, newton, first)
+        return odds + _iterate(improve, jnp.expm1(deaths / total) * total / (at_risk @ rate))
 
-    @jax.checkpoint  # or derivatives would store every risk set
     def advance(odds: Array, item: tuple[Array, Array]) -> tuple[Array, Array]:
         odds = lax.cond(item[1] > 0, after_deaths, lambda odds, *_: odds, odds, *item)
         return odds, odds
@@ -48,37 +60,32 @@ def _in_turn(ratio: Array, weight: Array, deaths: Array, stop: Array) -> Array:
     return lax.scan(advance, jnp.zeros((), ratio.dtype), (jnp.arange(len(weight)), deaths))[1]
 
 
-@jax.custom_jvp
 def _all_at_once(ratio: Array, weight: Array, deaths: Array, stop: Array) -> Array:
-    """Newton's method on the logs of all the odds. They are NaN if it does not converge."""
-
-    def unfinished(state: tuple[Array, Array, int]) -> Array:
-        return (state[1] > _TOLERANCE) & (state[2] < _MAX_STEPS)
-
-    def improve(state: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
-        odds, _, count = state
+    def improve(odds: Array) -> tuple[Array, Array]:
         excess, *slopes = _equations(odds, ratio, weight, deaths, stop)
         step = _solve_linearised(-excess, *slopes) / jnp.where(odds > 0, odds, 1)
-        # Odds that are far too low ask for a step as large as the factor that they lack.
-        factor = jnp.where(step > 0, 1 + step, jnp.exp(step))
-        return odds * factor, jnp.abs(step).max(), count + 1
+        # A step downwards is taken in the log of the odds, which keeps them positive.
+        return odds * jnp.where(step > 0, 1 + step, jnp.exp(step)), step
 
     # The start is exact if all subjects have the same ratio.
     at_risk = lax.cumsum(jax.ops.segment_sum(weight, stop, len(deaths)), reverse=True)
     hazard = jnp.where(deaths > 0, deaths / jnp.where(deaths > 0, at_risk, 1), 0)
     start = jnp.expm1(jnp.cumsum(hazard)) * weight.sum() / (weight @ ratio)
-    odds, last_step, _ = lax.while_loop(unfinished, improve, (start, jnp.array(jnp.inf), 0))
-    return jnp.where(last_step <= _TOLERANCE, odds, jnp.nan)
+    return _iterate(improve, start)
 
 
-def _all_at_once_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    """By the implicit function theorem."""
-    odds = _all_at_once(*primals)
-    (_, *slopes), (push, *_) = sparse_jvp(lambda *data: _equations(odds, *data), primals, tangents)
-    return odds, _solve_linearised(-push, *slopes)
+def _iterate(improve: Callable[[Array], tuple[Array, Array]], start: Array) -> Array:
+    """Repeat a Newton step until the relative change that it reports is small; or give NaN."""
 
+    def unfinished(state: tuple[Array, Array, int]) -> Array:
+        return (state[1] > _TOLERANCE) & (state[2] < _MAX_STEPS)
 
-_all_at_once.defjvp(_all_at_once_jvp, symbolic_zeros=True)
+    def step(state: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
+        value, change = improve(state[0])
+        return value, jnp.abs(change).max(), state[2] + 1
+
+    value, change, _ = lax.while_loop(unfinished, step, (start, jnp.array(jnp.inf), 0))
+    return jnp.where(change <= _TOLERANCE, value, jnp.nan)
 
 
 def _equations(
@@ -105,9 +112,9 @@ def _equations(
 
 
 def _solve_linearised(target: Array, own: Array, earlier: Array) -> Array:
-    """Solve the recurrence ``own[k] * x[k] + earlier[k] * x[k - 1] = target[k]`` in parallel."""
+    """Solve the recurrence ``own[k] * x[k] + earlier[k] * x[k - 1] = target[k]``."""
 
     def compose(first: tuple[Array, Array], then: tuple[Array, Array]) -> tuple[Array, Array]:
         return then[0] * first[0], then[0] * first[1] + then[1]
 
-    return lax.associative_scan(compose, (-earlier / own, target / own))[1]
+    return running(compose, (-earlier / own, target / own), (jnp.ones(()), jnp.zeros(())))[1]

@@ -42,16 +42,17 @@ def test_the_odds_solve_each_equation(device, seed, spread):
         np.testing.assert_allclose(solve(*data), literal(*data), rtol=1e-10)
 
 
-def test_both_ways_have_the_same_first_and_second_derivatives():
+@pytest.mark.usefixtures("either_tuning")
+def test_first_and_second_derivatives_match_differences_of_the_literal_odds():
     ratio, weight, deaths, stop = subjects(0, 1)
 
-    def total(scale):
+    def total(scale, odds=baseline_odds):
         moved = ratio ** scale[0], weight * ratio ** scale[1], deaths * scale[2]
-        return (baseline_odds(*moved, stop) * np.linspace(1, 0, 40)).sum()
+        return np.linspace(1, 0, 40) @ odds(*moved, stop)
 
-    def derivatives(device):
-        with tuned_for(device):
-            return jax.jit(lambda at: (jax.grad(total)(at), jax.hessian(total)(at)))(np.ones(3) / 2)
+    def slope(function, h=1e-5):
+        return [(function(at + step) - function(at - step)) / (2 * h) for step in h * np.eye(3)]
 
-    for ours, wanted in zip(derivatives(for_gpu(2**12)), derivatives(CPU), strict=True):
-        assert_close(ours, wanted, 1e-10)
+    at, gradient = np.ones(3) / 2, jax.jit(jax.grad(total))
+    assert_close(gradient(at), slope(lambda scale: total(scale, literal)), 1e-7)
+    assert_close(jax.jit(jax.jacfwd(gradient))(at), slope(gradient), 1e-7)
