@@ -57,7 +57,9 @@ def test_a_large_fit_takes_few_trips_and_no_conditional_on_an_h100(name, kind, m
     with tuned_for(audit.TUNING):
         program = jax.make_jaxpr(kind(family))(family.simulate(family.large)).jaxpr
     assert 0 < trips(program) <= most
-    assert not any(step.primitive.name == "cond" for step in steps(program))
+    # A choice between platforms is a conditional too, but is settled before compiling.
+    conditionals = [step for step in steps(program) if step.primitive.name == "cond"]
+    assert all(step.params.get("branches_platforms") for step in conditionals)
 
 
 @pytest.mark.usefixtures("x64")
@@ -86,7 +88,7 @@ def test_a_program_for_a_gpu_gives_the_results_of_the_cpu_and_lowers_for_cuda(na
     with tuned_for(SMALL_GPU):
         traced = program.trace(data)
         found = traced.lower().compile()(data)
-        module = traced.lower(lowering_platforms=["cuda"]).as_text()
+        module = traced.lower(lowering_platforms=("cuda",)).as_text()
     for key, array in wanted.items():
         assert_close(1.0 * found[key], 1.0 * array, 1e-9)
     assert wanted.get("converged", True)
