@@ -12,6 +12,9 @@ def use_compilation_cache(wanted: bool) -> None:
     if not wanted:
         os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"
         return
+    # On many Intel processors XLA logs a false alarm about their features for each program that it
+    # loads. Its real errors are raised as well as logged.
+    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     if "JAX_COMPILATION_CACHE_DIR" in os.environ:
         return
     folder = user_cache_path("jaxsurv") / "compiled"

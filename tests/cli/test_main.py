@@ -19,7 +19,9 @@ def home(tmp_path_factory):
 
 
 @pytest.fixture
-def run(home):
+def run(home, monkeypatch):
+    monkeypatch.delenv("TF_CPP_MIN_LOG_LEVEL", raising=False)  # set by importing JAX
+
     def run(*arguments, python=(), **environment):
         environment = os.environ | {"HOME": str(home), "XDG_CACHE_HOME": str(home)} | environment
         command = [sys.executable, *python, "-m", "jaxsurv", *arguments]

@@ -48,7 +48,7 @@ def steps(program):
         ("Gehan", programs.gradient, 100),
         ("Prentice-Wilcoxon", programs.fit, 40),
         ("recurrent, aft", programs.fit, 100),
-        ("recurrent, po", programs.fit, 200),
+        ("recurrent, po", programs.fit, 500),  # mostly binary searches among the deaths
         ("`estimate` on a `pair_sum`", programs.fit, 5000),
     ],
 )
