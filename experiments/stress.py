@@ -57,8 +57,7 @@ def outcome(name, data, p):
             return "`DataError`"
     if not result.converged:
         return "not converged"
-    warned = caught or any("too narrow" in note for note in result.notes)
-    return f"largest z {result.to_frame().z.abs().max():.1f}" + ", with a caution" * bool(warned)
+    return f"largest z {result.to_frame().z.abs().max():.1f}" + ", with a caution" * bool(caught)
 
 
 def megabytes():

@@ -27,6 +27,8 @@ from .models.descriptive.functions import logrank_test as logrank_test
 from .models.descriptive.functions import mean_function as mean_function
 from .models.descriptive.result import Curves as Curves
 from .models.descriptive.result import LogrankTest as LogrankTest
+from .models.hypotheses import ScoreTest as ScoreTest
+from .models.hypotheses import WaldTest as WaldTest
 from .models.recurrent.functions import huang_wang as huang_wang
 from .models.recurrent.functions import recurrent_aft as recurrent_aft
 from .models.recurrent.result import JointResult as JointResult
@@ -34,7 +36,6 @@ from .models.recurrent.result import RecurrentResult as RecurrentResult
 from .models.recurrent.selection import ModelSelection as ModelSelection
 from .models.recurrent.selection import select_recurrent_model as select_recurrent_model
 from .models.result import Result as Result
-from .models.result import WaldTest as WaldTest
 from .models.storage.files import load as load
 from .models.trend.functions import gap_trend as gap_trend
 from .models.trend.result import TrendResult as TrendResult

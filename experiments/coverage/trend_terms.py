@@ -33,11 +33,12 @@ def tables(design, n, variance):
         x = pd.DataFrame(x).add_prefix("x")
         formula = f"Surv(stop, event) ~ {' + '.join(x)}"
         options |= {"id": "id", "variance": variance, "n_resamples": 50}
-        yield js.gap_trend(formula, data.join(x), **options).to_frame()
+        fit = js.gap_trend(formula, data.join(x), **options)
+        yield fit.conf_int(kind="wald").assign(z=fit.coef / fit.se)
 
 
 def figures(design, n, variance):
-    """By how much the median z value is too small, and the coverage of the 95% limits."""
+    """By how much the median z value is too small, and the coverage of the 95% Wald limits."""
     found = pd.concat(tables(design, n, variance))
     covered = (found.lower < 0) & (found.upper > 0)
     return f"{0.6745 / found.z.abs().median():.2f} ({covered.mean():.2f})"

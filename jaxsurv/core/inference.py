@@ -11,8 +11,16 @@ from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxsurv.core.equation import Autodiff, Problem
+from jaxsurv.core.jackknife import jackknife
 from jaxsurv.core.precision import working_dtype
-from jaxsurv.core.resample import RESAMPLING, Progress, SolveAgain, covariance_of, resample
+from jaxsurv.core.resample import (
+    REFITTING,
+    RESAMPLING,
+    Progress,
+    SolveAgain,
+    covariance_of,
+    resample,
+)
 from jaxsurv.core.root import Root, find_root
 from jaxsurv.core.sample import weights_and_clusters
 from jaxsurv.numerics.compiling import quick_jit
@@ -101,9 +109,11 @@ def estimate(
     solver : str, optax optimiser, `Newton` or `Optax`
         "newton", "lbfgs" or "adam" by name.
     variance : str
-        "sandwich", "bootstrap", "multiplier", "binomial", "perturbation" or "score-bootstrap".
+        "sandwich", "jackknife", "bootstrap", "multiplier", "binomial", "perturbation" or
+        "score-bootstrap".
     n_resamples, key
-        The number of draws and their random key, for a variance that resamples.
+        The number of draws and their random key, for a variance that resamples. The jackknife
+        needs no key, and solves again without each of at most `n_resamples` clusters.
     chunk_size : int, optional
         The most draws to compute at once. It does not change them.
     progress : callable, optional
@@ -121,7 +131,7 @@ def estimate(
     [3.] [[1.556]]
     """
     dtype, solver = working_dtype(dtype), as_solver(solver)
-    check_variance(variance, ("sandwich", *RESAMPLING), n_resamples, key, chunk_size)
+    check_variance(variance, ("sandwich", *REFITTING), n_resamples, key, chunk_size)
     function = loss or equation
     if function is None or (loss and equation):
         raise ValueError("give either loss= or equation=")
@@ -137,8 +147,9 @@ def estimate(
     problem = Problem(autodiff, data, weights, cluster)
     root = _find_informative_root(problem, start, solver)
     refit = SolveAgain(solver)
+    root, details = jackknife(problem, root, refit, variance, n_resamples, chunk_size, progress)
     draws = resample(problem, root, refit, variance, n_resamples, key, chunk_size, progress)
-    return conclude(root, draws)
+    return conclude(root, draws)._replace(details=details)
 
 
 @quick_jit
@@ -163,9 +174,9 @@ def check_variance(
 ) -> None:
     """Refuse a variance that is unknown or lacks what it needs."""
     check_choice("variance", variance, allowed)
-    if variance not in RESAMPLING:
+    if variance not in REFITTING:
         return
-    if key is None:
+    if key is None and variance in RESAMPLING:
         raise ValueError(f"variance={variance!r} draws random numbers: pass key=jax.random.key(0)")
     check_count("n_resamples", n_resamples, least=2)
     if chunk_size is not None:

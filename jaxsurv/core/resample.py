@@ -21,6 +21,7 @@ from jaxsurv.numerics.solvers import Local, Solver
 from jaxsurv.numerics.tuning import tuning
 
 RESAMPLING = ("bootstrap", "multiplier", "perturbation", "score-bootstrap", "binomial")
+REFITTING = (*RESAMPLING, "jackknife")  # the variances that take `n_resamples`
 
 # Solves U = target under other weights: (problem, root, weight, target) -> coefficients or NaN.
 # It must be hashable. One with the attribute `on_host` is not traced, and is called draw by draw.
@@ -65,6 +66,20 @@ def resample(
     """
     if variance not in RESAMPLING or key is None:
         return None
+    return draw_all(problem, root, refit, variance, n_resamples, key, chunk_size, progress)
+
+
+def draw_all(
+    problem: Problem,
+    root: Root,
+    refit: Refit,
+    variance: str,
+    n_resamples: int,
+    key: Any,
+    chunk_size: int | None,
+    progress: Progress | None,
+) -> Array:
+    """The draws of `resample`, or the refits of the jackknife, which needs no key."""
     problem, root = lax.stop_gradient((problem, root))
     solves = variance != "score-bootstrap"
     # Draws of one step share their pair sums, so a batch of them pays on any device.
@@ -95,6 +110,8 @@ def _perturb(
     problem: Problem, root: Root, key: Array, number: Array, variance: str
 ) -> tuple[Array, Array]:
     """The row weights of one draw, and the value that its estimating function must reach."""
+    if variance == "jackknife":  # draw 0 leaves no cluster out
+        return problem.weight * (problem.cluster != number - 1), jnp.zeros_like(root.coef)
     key = jax.random.fold_in(key, number)
     active = problem.active_clusters()
     slots, dtype = len(active), problem.weight.dtype

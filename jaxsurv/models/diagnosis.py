@@ -5,11 +5,15 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxsurv.core import Estimate
 from jaxsurv.data.messages import count, listing
 from jaxsurv.data.rows import Rows
 from jaxsurv.errors import DataError, DataWarning
+from jaxsurv.models.support import clusters_by_design, clusters_by_influence, events_behind
 
-FEW_CLUSTERS = 30
+FEW_EVENTS = 5
+# Effective numbers of clusters, below which the sandwich's 95% limits cover under 92%.
+FEW_BY_DESIGN, FEW_BY_INFLUENCE = 20, 4
 FEW_DRAWS = 50
 
 
@@ -37,15 +41,58 @@ def why_infinite(rows: Rows) -> str:
     )
 
 
-def small_sample_remarks(rows: Rows) -> Iterator[str]:
-    """Say where a sandwich rests on too little."""
-    if (number := np.count_nonzero(np.bincount(rows.cluster, rows.event))) < FEW_CLUSTERS:
-        yield f"With events in only {number} subjects or clusters, limits tend to be too narrow."
-    elif loadings := [loading == loading.max() for _, _, loading in rows.heavy_clusters]:
-        yield (
-            f"The effect of {involved(rows, np.any(loadings, axis=0))} rests largely on a few "
-            "subjects or clusters, so its limits tend to be too narrow."
+def thin_support(
+    rows: Rows,
+    found: Estimate,
+    variance: str,
+    events: NDArray | None = None,
+    least: float = FEW_BY_DESIGN,
+) -> Iterator[Warning]:
+    """Warn of the coefficients of a converged fit that rest on too little for their limits to hold.
+
+    By default the `events` are those of the rows. `least` is as in `few_clusters`.
+    """
+    if variance != "model" and (lone := list(lone_clusters(rows))):
+        yield from lone
+        return
+    events = rows.event * 1.0 if events is None else events
+    if (few_events := events_behind(rows.x, events) < FEW_EVENTS).any():
+        yield DataWarning(
+            f"The effect of {involved(rows, few_events)} rests on fewer than {FEW_EVENTS} events, "
+            "as when a group that it compares has so few. Its limits and p-value may be far off, "
+            "whatever the variance. Merge that group with another, or use fewer terms."
         )
+    yield from few_clusters(rows, found, variance, ~few_events, least)
+
+
+def few_clusters(
+    rows: Rows,
+    found: Estimate,
+    variance: str,
+    among: NDArray | bool = True,
+    least: float = FEW_BY_DESIGN,
+) -> Iterator[Warning]:
+    """Warn where a robust variance is too small: it rests on under `least` clusters."""
+    if variance in ("model", "jackknife"):
+        return
+    planned = clusters_by_design(rows.x, rows.weight, rows.cluster, _share_of_spell(rows))
+    seen = clusters_by_influence(np.asarray(found.influence))
+    number = np.where(seen < FEW_BY_INFLUENCE, np.minimum(planned, seen), planned)
+    if (few := among & (number < least)).any():
+        yield DataWarning(
+            f"The effect of {involved(rows, few)} rests on the equivalent of only "
+            f"{int(number[few].min())} of the {len(rows.cluster_ids):,} subjects or clusters, so "
+            "its limits tend to be too narrow. That comes of few or unequal clusters, unequal "
+            "weights, or rare values. Use variance='jackknife'."
+        )
+
+
+def _share_of_spell(rows: Rows) -> NDArray | float:
+    """A subject's follow-up counts as one row for each event, however often it has been cut."""
+    if (subject := getattr(rows, "subject", None)) is None:
+        return 1.0
+    size = np.bincount(subject)
+    return (np.minimum(np.bincount(subject, rows.event) + 1, size) / size)[subject]
 
 
 def lone_clusters(rows: Rows) -> Iterator[Warning]:

@@ -7,15 +7,17 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from jaxsurv.core import Estimate
-from jaxsurv.core.resample import RESAMPLING
+from jaxsurv.core.resample import REFITTING, RESAMPLING
 from jaxsurv.data.caller import warn
 from jaxsurv.data.messages import count
 from jaxsurv.data.rows import Rows
 from jaxsurv.errors import ConvergenceWarning
 from jaxsurv.models.diagnosis import wild_draws
 from jaxsurv.models.randomness import key_of, progress_bar
+from jaxsurv.models.support import degrees_of_freedom
 
 T = TypeVar("T")
 
@@ -25,6 +27,7 @@ def call_core(fit: Callable[..., T], *arrays: Any, seed: int = 0, **options: Any
     with jax.enable_x64(True), ExitStack() as stack:
         if options.get("variance") in RESAMPLING:
             options["key"] = key_of(seed)
+        if options.get("variance") in REFITTING:
             options["progress"] = stack.enter_context(progress_bar(options["n_resamples"]))
         return jax.device_get(fit(*arrays, **options))
 
@@ -35,6 +38,7 @@ def result_fields(
     concerns: Iterable[Warning] = (),
     remarks: Iterable[str] = (),
     *,
+    variance: str,
     terminal: bool = False,
 ) -> dict[str, Any]:
     """The fields of a `Result` that follow from an estimate and its rows.
@@ -50,6 +54,13 @@ def result_fields(
         message = (
             f"{failed:,} of {count(len(found.draws), 'resample')} failed, as when one leaves a "
             "group without events. The variance is that of the others, and may be too small."
+        )
+        failures.append(ConvergenceWarning(message))
+    if found.converged and (failed := int(found.details.get("failed_refits", 0))):
+        message = (
+            f"{failed:,} of the jackknife's fits failed, as when the cluster that is left out has "
+            "all the events of a group. Such clusters keep their terms of the sandwich, so the "
+            "variance may be too small."
         )
         failures.append(ConvergenceWarning(message))
     for concern in concerns if terminal else failures + concerns:
@@ -74,6 +85,12 @@ def result_fields(
         "draws": pd.DataFrame(draws, columns=names),
         "notes": (*rows.notes, *remarks, *map(str, failures + concerns)),
         "details": {name: np.array(value)[()] for name, value in found.details.items()},
+        "df": _jackknife_df(influence) if variance == "jackknife" and found.converged else np.inf,
         "_influence": pd.DataFrame(influence, rows.cluster_ids, names),
         "_terms": rows.design.terms,
     }
+
+
+def _jackknife_df(influence: NDArray) -> float:
+    """The median of the coefficients' own, since unequal weights or clusters lower them all."""
+    return float(np.median([degrees_of_freedom(own[:, None]) for own in influence.T]))

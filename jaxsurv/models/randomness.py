@@ -18,8 +18,14 @@ QUIET_SECONDS = 1  # a shorter run shows no bar
 def resampling_options(
     variance: str, n_resamples: int, seed: int | None, n_coef: int
 ) -> dict[str, Any]:
-    """`n_resamples` and `seed`, checked, if the variance resamples; otherwise nothing."""
+    """`n_resamples` and `seed`, checked, if the variance resamples; otherwise nothing.
+
+    The jackknife has no seed.
+    """
     seed = check_seed(seed)
+    if variance == "jackknife":
+        check_count("n_resamples", n_resamples, least=2)
+        return {"n_resamples": n_resamples}
     if variance not in RESAMPLING:
         return {}
     check_count("n_resamples", n_resamples, least=n_coef + 1)  # or the covariance is singular

@@ -2,29 +2,33 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
-from scipy.special import chdtrc, fdtrc, stdtr, stdtrit
+from scipy.special import stdtr, stdtrit
 
 from jaxsurv import plot
 from jaxsurv.core.inference import check_choice
+from jaxsurv.core.null_score import NullScore
+from jaxsurv.data.caller import warn
 from jaxsurv.data.messages import listing
+from jaxsurv.errors import ConvergenceWarning, DataWarning
+from jaxsurv.models import hypotheses
 from jaxsurv.models.grids import check_level
+from jaxsurv.models.hypotheses import ScoreTest, WaldTest
 from jaxsurv.models.report import Report, Reportable, heading
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-
-class WaldTest(NamedTuple):
-    """A test that some coefficients are all 0: chi-squared, or F where the fit has t limits."""
-
-    statistic: float
-    df: int
-    p: float
+_LIBERAL = 0.075  # a true level of a test at 5%
+SAVED_WITHOUT_DATA = (
+    "this fit was saved by an earlier release, without the data that a score test needs: "
+    "fit it again"
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -100,8 +104,7 @@ class Result(Reportable):
 
     def to_frame(self, level: float = 0.95) -> pd.DataFrame:
         """A row for each term, with the columns coef, se, z, p, lower and upper."""
-        z = self.coef / self.se
-        p = 2 * stdtr(self.df, -z.abs())
+        z, p = self._z_and_p()
         table = pd.DataFrame({"coef": self.coef, "se": self.se, "z": z, "p": p})
         return table.join(self.conf_int(level))
 
@@ -109,15 +112,33 @@ class Result(Reportable):
         """Test that coefficients are all 0; by default, all of them.
 
         A name is a coefficient's, or a term's of the formula, which stands for all its columns.
+        It warns if there are too many for the sample, as the p-value is then too small.
         """
-        chosen = self._positions(self.coef.index if terms is None else terms)
-        se = self.se.to_numpy()[chosen]
-        z = self.coef.to_numpy()[chosen] / se
-        correlation = self.cov.to_numpy()[np.ix_(chosen, chosen)] / np.outer(se, se)
-        statistic = z @ np.linalg.solve(correlation, z) if np.isfinite(z).all() else np.nan
-        k = len(z)
-        p = chdtrc(k, statistic) if np.isinf(self.df) else fdtrc(k, self.df, statistic / k)
-        return WaldTest(float(statistic), k, float(p))
+        chosen = self._chosen(terms)
+        coef, cov = self._tested(chosen)
+        test = hypotheses.wald_test(coef[chosen], cov[np.ix_(chosen, chosen)], self.df)
+        if self.converged and (doubt := self._wald_doubt(chosen, test)):
+            warn(DataWarning(doubt))
+        return test
+
+    def score_test(self, terms: str | Iterable[str] | None = None) -> ScoreTest:
+        """Test the same as `wald_test`, from the estimating function of the fit without the terms.
+
+        It keeps its level better, above all for many coefficients at once. Its variance is from
+        the clusters' terms of that function, whatever the fit's, unless that is "model". Exact
+        and least-squares fits are tested by the smoothed rank equation.
+        """
+        held = self._chosen(terms)
+        self._usable_coef()
+        with jax.enable_x64(True):
+            test = self._score_test(held)
+        if np.isnan(test.p):
+            message = (
+                "The score test is NaN: without these terms the other coefficients have no "
+                "estimate, or too few subjects bear on them. Test fewer terms, or use wald_test."
+            )
+            warn(ConvergenceWarning(message))
+        return test
 
     def influence(self) -> pd.DataFrame:
         """Each subject's or cluster's effect on the coefficients, by the caller's ids.
@@ -136,6 +157,34 @@ class Result(Reportable):
         """A forest plot of the coefficients."""
         return plot.forest(self, ax=ax)
 
+    def _z_and_p(self) -> tuple[pd.Series, pd.Series]:
+        z = self.coef / self.se
+        return z, 2 * stdtr(self.df, -z.abs())
+
+    def _tested(self, chosen: NDArray[np.bool_]) -> tuple[NDArray, NDArray]:
+        """The estimates and covariance by which a Wald test judges the `chosen` coefficients."""
+        return self.coef.to_numpy(), self.cov.to_numpy()
+
+    def _wald_doubt(self, chosen: NDArray[np.bool_], test: WaldTest) -> str | None:
+        if test.df == 1 or self.options["variance"] == "model":  # the fit has judged each alone
+            return None
+        influence = self._influence.to_numpy()[:, chosen]
+        level = hypotheses.wald_level(influence, self.df, len(self.draws) - self.n_failed)
+        if level <= _LIBERAL:
+            return None
+        return (
+            f"The sample is too small for a Wald test of {test.df} coefficients: at the 5% level "
+            f"it would reject some {level:.0%} of true hypotheses, or more. Use score_test."
+        )
+
+    def _score_test(self, held: NDArray[np.bool_]) -> ScoreTest:
+        robust = self.options["variance"] != "model"
+        return hypotheses.score_test(self._null_score(held), self.n_subjects, robust=robust)
+
+    def _null_score(self, held: NDArray[np.bool_]) -> NullScore:
+        """Each model's estimating function, where the flagged coefficients are 0."""
+        raise ValueError(SAVED_WITHOUT_DATA)
+
     def _shown(self) -> pd.DataFrame:
         return self._table().rename(columns={"lower": "lower 95%", "upper": "upper 95%"})
 
@@ -143,8 +192,8 @@ class Result(Reportable):
         table = self.to_frame()
         return table.assign(**{self._ratio: self._ratios()["ratio"]}) if self._ratio else table
 
-    def _ratios(self, level: float = 0.95, kind: str = "wald") -> pd.DataFrame:
-        limits = self.conf_int(level, kind=kind)
+    def _ratios(self, level: float = 0.95, kind: str | None = None) -> pd.DataFrame:
+        limits = self.conf_int(level) if kind is None else self.conf_int(level, kind=kind)
         with np.errstate(over="ignore"):
             return pd.concat([self.coef.rename("ratio"), limits], axis=1).apply(np.exp)
 
@@ -153,11 +202,12 @@ class Result(Reportable):
             raise ValueError("the fit did not converge, so it cannot be used: see its notes")
         return self.coef.to_numpy()
 
-    def _positions(self, terms: str | Iterable[str]) -> NDArray[np.intp]:
+    def _chosen(self, terms: str | Iterable[str] | None) -> NDArray[np.bool_]:
+        terms = self.coef.index if terms is None else terms
         known = {name: (name,) for name in self.coef.index} | self._terms
         names = [terms] if isinstance(terms, str) else list(terms)
         if unknown := [name for name in names if name not in known]:
             raise ValueError(f"the fit has no {listing(unknown)}; it has {listing([*known], 30)}")
         if not names:
             raise ValueError("name at least one term")
-        return np.flatnonzero(self.coef.index.isin([c for name in names for c in known[name]]))
+        return self.coef.index.isin([column for name in names for column in known[name]])

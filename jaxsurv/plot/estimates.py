@@ -49,11 +49,12 @@ def forest(
     """The coefficients and limits of one fit, or of several: in a list, or in a dict by name.
 
     With `ratios` it shows exp(coef) on a log scale: hazard ratios of a Cox model, or time ratios
-    of an AFT model.
+    of an AFT model. An infinite limit is an arrow at the edge.
     """
     named = _named(fits)
     tables = [fit.to_frame(level)[["coef", "lower", "upper"]] for _, fit in named]
     terms = pd.Index(np.concatenate([table.index for table in tables])).unique()
+    tables = _with_arrows(tables)
     if ratios:
         kinds = {getattr(fit, "_ratio", "") for _, fit in named}
         if len(kinds) > 1 or "" in kinds:
@@ -63,6 +64,9 @@ def forest(
     for number, ((name, _), table) in enumerate(zip(named, tables, strict=True)):
         y = terms.get_indexer(table.index) + _offset(number, len(named))
         point = _points(ax, y, table["coef"], table["lower"], table["upper"], number)
+        for side, arrow in ("lower", "<"), ("upper", ">"):
+            if (is_open := table[f"open {side}"].notna()).any():
+                ax.plot(table[side][is_open], y[is_open], arrow, color=f"C{number}", markersize=5)
         entries.append((point, name if table["coef"].notna().any() else f"{name} (not converged)"))
     ax.axvline(int(ratios), **canvas.GUIDE)
     if ratios:
@@ -158,6 +162,19 @@ def _named(fits: Any) -> list[tuple[Any, Fit]]:
 
 def _offset(number: int, total: int) -> float:
     return (number - (total - 1) / 2) * 0.8 / (total + 1)
+
+
+def _with_arrows(tables: list[pd.DataFrame]) -> list[pd.DataFrame]:
+    """Move infinite limits to just beyond all else, where the columns "open ..." mark them."""
+    values = np.concatenate([[0.0], *(table.to_numpy().ravel() for table in tables)])
+    values = values[np.isfinite(values)]
+    margin = np.ptp(values) / 4 or 1.0
+    return [
+        table.join(table.where(np.isinf(table)).add_prefix("open ")).clip(
+            values.min() - margin, values.max() + margin
+        )
+        for table in tables
+    ]
 
 
 def _points(ax: "Axes", y: Any, value: Any, lower: Any, upper: Any, number: int) -> Any:

@@ -35,7 +35,10 @@ def test_a_search_cut_short_leaves_no_number(pairs, fit):
 def test_failed_draws_are_counted_and_left_out(pairs, fit):
     events = pairs[(pairs.group == "b") & (pairs.event == 1)].drop_duplicates("id").index[:2]
     data = pairs.assign(event=pairs.event * ((pairs.group == "a") | pairs.index.isin(events)))
-    with pytest.warns(js.ConvergenceWarning, match="of 200 resamples failed"):
+    with (
+        pytest.warns(js.ConvergenceWarning, match="of 200 resamples failed"),
+        pytest.warns(js.DataWarning, match="fewer than 5 events"),
+    ):
         found = fit(data, variance="bootstrap")
     # Both of the clusters with those events are missed with probability (58/60)^60 = 0.13.
     assert 10 < found.n_failed < 45
@@ -55,13 +58,6 @@ def test_an_effect_that_rests_on_one_cluster_is_named(pairs, fit, levels):
     lone = pairs.id[pairs.event == 1].iloc[0]
     with pytest.warns(js.DataWarning, match=rf"'group\[T.b\]' rests on one .* {lone},"):
         fit(pairs.assign(group=np.where(pairs.id == lone, *levels)))
-
-
-def test_few_events_and_rare_levels_are_noted(pairs, fit):
-    few = fit(pairs.assign(event=pairs.event * (pairs.id < 20)))
-    assert "limits tend to be too narrow" in few.notes[0]
-    rare = fit(pairs.assign(group=pairs.id < 4))
-    assert rare.notes[0].startswith("The effect of 'group' rests largely on a few")
 
 
 @pytest.mark.parametrize("rank_weight", ["gehan", "logrank", "prentice-wilcoxon"])

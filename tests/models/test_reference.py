@@ -10,7 +10,9 @@ from numpy.testing import assert_allclose
 import jaxsurv as js
 
 # I/n is far from the covariance for most real covariates, such as age in years.
-pytestmark = pytest.mark.filterwarnings("ignore:The smoothing matrix is far")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:The smoothing matrix is far", "ignore:.*limits tend to be too narrow"
+)
 
 
 def cgd(**options):

@@ -92,6 +92,7 @@ def test_a_pickled_fit_prints_and_predicts_the_same(pairs, fit):
     assert_allclose(loaded.predict_median(pairs.head(3)), found.predict_median(pairs)[:3])
 
 
+@pytest.mark.filterwarnings("ignore:.*limits tend to be too narrow")
 def test_predictions_are_the_kaplan_meier_curve_of_the_rescaled_times(pairs, fit):
     counts = pairs.w.round().astype(int)
     found = fit(pairs.assign(w=counts))

@@ -95,6 +95,16 @@ def test_odd_names_stay_text(fit):
         assert min(map(shown.count, ODD)) == times
 
 
+def test_a_forest_draws_an_open_limit_as_an_arrow():
+    table = pd.DataFrame({"coef": [1.0, 0.5], "lower": [-np.inf, 0.2], "upper": [2.0, 0.8]})
+    fit = SimpleNamespace(model="", to_frame=lambda _: table, conf_int=0, _ratio="gap ratio")
+    ax = js.plot.forest(fit, ratios=True)
+    limits = np.array(ax.collections[0].get_segments())[:, :, 0]
+    assert_allclose(np.log(limits), [[-0.5, 2], [0.2, 0.8]])
+    (arrow,) = [line for line in ax.lines if line.get_marker() in ("<", ">")]
+    assert (arrow.get_marker(), *arrow.get_xdata()) == ("<", limits[0, 0])
+
+
 def test_a_forest_lines_terms_up_across_fits(fit):
     other = js.cox("Surv(time, event) ~ age + _x", KIDNEY.assign(_x=KIDNEY["id"] % 3))
     ax = js.plot.forest([fit, other], ratios=True, level=0.9)

@@ -15,15 +15,17 @@ from jaxsurv.core.additive.sample import AdditiveSample, arrange, count_random
 from jaxsurv.core.additive.search import LEAST_EVENTS, Search, first_guess
 from jaxsurv.core.equation import Problem
 from jaxsurv.core.inference import Estimate, check_count, check_variance, conclude
+from jaxsurv.core.jackknife import jackknife
+from jaxsurv.core.null_score import Solved
 from jaxsurv.core.precision import working_dtype
-from jaxsurv.core.resample import RESAMPLING, Progress, resample
+from jaxsurv.core.resample import REFITTING, Progress, resample
 from jaxsurv.core.root import Root, differentiable, linearise
 from jaxsurv.numerics.compiling import quick_jit
 from jaxsurv.numerics.implicit import implicit_root, without_derivatives
 from jaxsurv.numerics.solvers import Newton, attainable
 from jaxsurv.numerics.tuning import full_precision
 
-VARIANCES = ("sandwich", *RESAMPLING)
+VARIANCES = ("sandwich", *REFITTING)
 NODES, MOST_NODES = 16, 256
 PANELS, MOST_PANELS = 64, 65_536
 PRECISION = 1e-7  # the largest relative error of the interpolation in a converged fit
@@ -131,8 +133,15 @@ def fit_additive(
     effects = frailty_of(frailty, frailty_variance, frailty_shape, count_random(sample), dtype)
     problem, root, details = _fit(sample, effects, tau, _quadrature(nodes, panels))
     refit = Search(Newton(tolerance=1e-4))
+    root, refits = jackknife(problem, root, refit, variance, n_resamples, chunk_size, progress)
     draws = resample(problem, root, refit, variance, n_resamples, key, chunk_size, progress)
-    return conclude(root, draws)._replace(details=details)
+    return conclude(root, draws)._replace(details=details | refits)
+
+
+def solved_additive(sample: AdditiveSample, frailty: Frailty, quadrature: Quadrature) -> Solved:
+    """The loss with its minimum, for score tests."""
+    problem, root, _ = _fit(sample, frailty, jnp.inf, quadrature)
+    return Solved.at(problem, root, jnp.eye(len(root.coef)))
 
 
 def _quadrature(nodes: int, panels: int) -> Quadrature:

@@ -6,20 +6,23 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
+from numpy.typing import NDArray
 
 from jaxsurv.core.aft.equation import RankEquation, Repeats
 from jaxsurv.core.aft.g_rho import martingale_terms
 from jaxsurv.core.aft.methods import Exact, GehanByPairs, LeastSquares
 from jaxsurv.core.aft.options import check_options, kind_of, rho_of
 from jaxsurv.core.aft.sigma_points import sort_rows
-from jaxsurv.core.aft.smooth import fit_smooth, for_algorithm
+from jaxsurv.core.aft.smooth import NewtonOnSteps, fit_smooth, for_algorithm, rank_null_score
 from jaxsurv.core.equation import Problem
 from jaxsurv.core.inference import Estimate, Fit, check_variance, conclude
+from jaxsurv.core.jackknife import jackknife
+from jaxsurv.core.null_score import SOLVER, NullScore, Solved
 from jaxsurv.core.precision import working_dtype
 from jaxsurv.core.resample import Progress, Refit, SolveAgain, resample
 from jaxsurv.core.root import Root
 from jaxsurv.core.sample import Sample
-from jaxsurv.numerics.solvers import as_solver
+from jaxsurv.numerics.solvers import Newton, as_solver
 from jaxsurv.numerics.tuning import full_precision
 
 
@@ -115,15 +118,39 @@ def fit_aft(
     )
     convex_pairs = equation.rho is None and algorithm == "pairs"
     refit: Refit = GehanByPairs(solver) if convex_pairs else SolveAgain(solver)
-    if method != "smooth":
-        exchangeable = working_correlation == "exchangeable"
-        refit = Exact(equation.rho) if method == "exact" else LeastSquares(exchangeable)
+    # The jackknife of an exact fit would fail, as that of a median does: it takes the smooth one.
+    without_one = refit if algorithm == "pairs" else SolveAgain(NewtonOnSteps(solver.tolerance, 10))
+    if method == "least-squares":
+        refit = without_one = LeastSquares(working_correlation == "exchangeable")
+        root, more = refit.find_root(problem, root)
+        details = details | more
+    root, refits = jackknife(
+        problem, root, without_one, variance, n_resamples, chunk_size, progress
+    )
+    if method == "exact":
+        refit = Exact(equation.rho)
         root, more = refit.find_root(problem, root)
         details = details | more
     if variance == "martingale":
         root = _with_martingale_terms(problem, root)
     draws = resample(problem, root, refit, variance, n_resamples, key, chunk_size, progress)
-    return conclude(root, draws, basis)._replace(details=details)
+    return conclude(root, draws, basis)._replace(details=details | refits)
+
+
+def aft_null_score(
+    sample: Sample,
+    held: NDArray,
+    smoothing: Any,
+    equation: RankEquation,
+    repeats: Repeats | None,
+) -> NullScore:
+    """The smoothed rank equation, where the `held` coefficients are 0."""
+    dtype, kind = working_dtype(None), kind_of(smoothing)
+    matrix = _as_matrix(smoothing, sample, dtype) if kind == "matrix" else None
+    solver = for_algorithm(Newton(), equation.algorithm, len(sample.x))
+    again = SOLVER if equation.algorithm == "pairs" else NewtonOnSteps(solver.tolerance, 40)
+    problem, root, basis, _ = fit_smooth(sample, matrix, repeats, kind, equation, solver, dtype)
+    return rank_null_score(Solved.at(problem, root, basis), held, again)
 
 
 def _as_matrix(smoothing: Any, sample: Sample, dtype: DTypeLike) -> Array:

@@ -5,14 +5,14 @@ from numbers import Real
 from typing import Any
 
 from jaxsurv.core.inference import check_choice
-from jaxsurv.core.resample import RESAMPLING
+from jaxsurv.core.resample import REFITTING
 
 RHO = {"gehan": None, "logrank": 0.0, "prentice-wilcoxon": 1.0}
 _RANK_METHOD = {
     "rank_weight": (*RHO, "g-rho"),
     "smoothing": ("adaptive", "identity", "heller", "matrix"),
     "working_correlation": ("independence",),
-    "variance": ("sandwich", "martingale", *RESAMPLING),
+    "variance": ("sandwich", "martingale", *REFITTING),
 }
 # The values that each method takes, the default first.
 ALLOWED = {
@@ -22,7 +22,7 @@ ALLOWED = {
         "rank_weight": ("gehan",),
         "smoothing": ("adaptive",),
         "working_correlation": ("independence", "exchangeable"),
-        "variance": ("multiplier", "bootstrap", "sandwich"),
+        "variance": ("multiplier", "bootstrap", "sandwich", "jackknife"),
     },
 }
 

@@ -1,23 +1,31 @@
 """The smoothed rank estimate, under any smoothing."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
+from numpy.typing import NDArray
 
 from jaxsurv.core.aft import ties
 from jaxsurv.core.aft.adaptive import find_adaptive_root, smoothed_by
 from jaxsurv.core.aft.equation import RankData, RankEquation, Repeats
 from jaxsurv.core.aft.kernel import Smoothed, Smoothing
 from jaxsurv.core.equation import Problem
+from jaxsurv.core.null_score import SOLVER, NullScore, Solved
 from jaxsurv.core.root import Root, find_root
 from jaxsurv.core.sample import Sample, centre, complete
 from jaxsurv.core.standardise import whiten
 from jaxsurv.numerics.compiling import quick_jit
-from jaxsurv.numerics.solvers import Newton, Solver
+from jaxsurv.numerics.inverse import inverse
+from jaxsurv.numerics.solvers import Evaluate, Newton, Solution, Solver
+
+# Held coefficients keep this share of their smoothing, so that ties are treated as in the fit.
+_SHARE_WHEN_HELD = 0.01
 
 
 class SmoothFit(NamedTuple):
@@ -34,6 +42,20 @@ def for_algorithm(solver: Solver, algorithm: str, rows: int) -> Solver:
     if algorithm == "pairs":
         return solver
     return replace(solver, tolerance=max(solver.tolerance, 2e-3, 10 / rows))
+
+
+@dataclass(frozen=True)
+class NewtonOnSteps(Newton):
+    """For the sorted path under very unequal weights, whose score can jump across its root.
+
+    A search that stalls there counts, if its next step is under a fifth of a standard error.
+    """
+
+    def solve(self, evaluate: Evaluate, start: Array) -> Solution:
+        found = super().solve(evaluate, start)
+        _, value, slope, scale, _ = found.local
+        near = (jnp.abs(inverse(slope) @ value) < scale / 5).all()
+        return found._replace(converged=found.converged | near)
 
 
 def _sorts(sample: Any, matrix: Any, repeats: Any, kind: str, equation: Any, *_: Any) -> bool:
@@ -120,6 +142,22 @@ def fit_smooth(
         "estimable": estimable,
     }
     return SmoothFit(problem, root, axes.basis, details)
+
+
+def rank_null_score(fit: Solved, held: NDArray, solver: Solver = SOLVER) -> NullScore:
+    """A rank equation where the `held` coefficients are 0, smoothed as the smaller model would be.
+
+    That model's H is the covariance of the other coefficients, given the held ones. The sorted
+    path keeps the whole of H, as it takes its slope over that width.
+    """
+    problem = fit.problem
+    matrix, bandwidth, _ = jax.device_get(problem.data.rows.smoothing)
+    if getattr(problem.equation, "algorithm", None) == "pairs" and matrix.any():
+        contrasts = fit.basis[held]
+        across = contrasts @ matrix
+        explained = across.T @ np.linalg.solve(across @ contrasts.T, across)
+        problem = smoothed_by(problem, matrix - (1 - _SHARE_WHEN_HELD) * explained, bandwidth)
+    return fit._replace(problem=problem).null_score(held, solver=solver)
 
 
 def _sd(values: Array, weight: Array) -> Array:

@@ -11,8 +11,10 @@ from jax.typing import DTypeLike
 from jaxsurv.core.cox.equation import TIES, CoxData, CoxEquation
 from jaxsurv.core.equation import Problem
 from jaxsurv.core.inference import Estimate, check_choice, check_variance, conclude
+from jaxsurv.core.jackknife import jackknife
+from jaxsurv.core.null_score import Solved
 from jaxsurv.core.precision import working_dtype
-from jaxsurv.core.resample import RESAMPLING, Progress, SolveAgain, resample
+from jaxsurv.core.resample import REFITTING, Progress, SolveAgain, resample
 from jaxsurv.core.root import Root, linearise
 from jaxsurv.core.sample import Sample, complete, in_risk_sets
 from jaxsurv.core.standardise import whiten
@@ -22,7 +24,7 @@ from jaxsurv.numerics.risk_sets import RiskSets, risk_sets
 from jaxsurv.numerics.solvers import Local, Newton
 from jaxsurv.numerics.tuning import full_precision
 
-VARIANCES = ("model", "sandwich", *RESAMPLING)
+VARIANCES = ("model", "sandwich", *REFITTING)
 # The tolerance is on whitened coefficients, and the solver's closing step squares it.
 SOLVER = Newton(tolerance=1e-6, max_steps=50)
 
@@ -99,9 +101,16 @@ def fit_cox(
     sets = risk_sets(sample.time, sample.start, sample.stratum)
     problem, root, basis, model_cov, maximum = _solve(sample, sets, CoxEquation(ties), dtype)
     refit = SolveAgain(SOLVER)
+    root, refits = jackknife(problem, root, refit, variance, n_resamples, chunk_size, progress)
     draws = resample(problem, root, refit, variance, n_resamples, key, chunk_size, progress)
-    found = conclude(root, draws, basis)._replace(details={"log_likelihood": maximum})
+    found = conclude(root, draws, basis)._replace(details={"log_likelihood": maximum} | refits)
     return found._replace(cov=model_cov) if variance == "model" else found
+
+
+def solved_cox(sample: CoxSample, ties: str) -> Solved:
+    """The partial likelihood with its maximum, for score tests."""
+    sets = risk_sets(sample.time, sample.start, sample.stratum)
+    return Solved.at(*_solve(sample, sets, CoxEquation(ties), working_dtype(None))[:3])
 
 
 def pose(

@@ -11,7 +11,7 @@ matrix of clusters by clusters is ever formed.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import jax
@@ -19,9 +19,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.sparse.linalg import cg
 
-from jaxsurv.core.cox.equation import CoxEquation, Steps, steps_of
+from jaxsurv.core.cox.equation import CoxData, CoxEquation, Steps, steps_of
 from jaxsurv.core.cox.fit import SOLVER, CoxSample, log_likelihood, pose, search
-from jaxsurv.core.equation import Problem
+from jaxsurv.core.equation import Equation, Problem, Score
 from jaxsurv.core.inference import Estimate
 from jaxsurv.numerics.compiling import quick_jit
 from jaxsurv.numerics.inverse import inverse
@@ -66,6 +66,24 @@ def fit_frailty(sample: CoxSample, sets: RiskSets, equation: CoxEquation) -> Est
             "log_likelihood_without_frailty": without,
         },
     )
+
+
+def with_frailty(problem: Problem, variance: float) -> Problem:
+    """A Cox problem with the frailties profiled out, for a `variance` that is taken as known."""
+    data = problem.data, problem.cluster, jnp.log(variance)
+    return replace(problem, equation=_KnownVariance(problem.equation), data=data)
+
+
+@dataclass(frozen=True)
+class _KnownVariance:
+    """The `Equation` of the coefficients alone. It has no influences: its variance is its slope."""
+
+    cox: Equation
+
+    def __call__(self, coef: Array, data: tuple[CoxData, Array, Array], weight: Array) -> Score:
+        rows, cluster, log_variance = data
+        local = _profile(Problem(self.cox, rows, weight, cluster), jnp.append(coef, log_variance))
+        return Score(local.loss, local.value[:-1], local.slope[:-1, :-1], jnp.zeros_like(rows.x))
 
 
 def _steps(problem: Problem, parameters: Array, u: Array) -> Steps:

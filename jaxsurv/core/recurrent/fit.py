@@ -7,17 +7,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import block_diag
+from numpy.typing import NDArray
 
 from jaxsurv.core.aft.methods import Exact
 from jaxsurv.core.aft.options import RHO
+from jaxsurv.core.aft.smooth import rank_null_score
 from jaxsurv.core.equation import Problem
 from jaxsurv.core.inference import Estimate, check_choice, check_variance, conclude
+from jaxsurv.core.jackknife import jackknife
+from jaxsurv.core.null_score import NullScore, Solved
 from jaxsurv.core.precision import working_dtype
 from jaxsurv.core.recurrent.exits import Models
 from jaxsurv.core.recurrent.histories import Histories, prepare
 from jaxsurv.core.recurrent.logrank import Bisection
 from jaxsurv.core.recurrent.recurrences import censored_share
-from jaxsurv.core.recurrent.smooth import InTurn, fit_smooth, split
+from jaxsurv.core.recurrent.smooth import AfterTerminal, InTurn, fit_smooth, split
 from jaxsurv.core.recurrent.terminal import TERMINAL_MODELS, fit_terminal
 from jaxsurv.core.resample import Progress, resample
 from jaxsurv.core.root import Root, corrected_cov
@@ -30,7 +34,7 @@ ALLOWED = {
     "terminal_rank_weight": ("logrank", "gehan"),
     "kernel": ("logrank-gehan", "gehan", "logrank"),
     "method": ("smooth", "exact"),
-    "variance": ("sandwich", "perturbation", "bootstrap", "multiplier"),
+    "variance": ("sandwich", "jackknife", "perturbation", "bootstrap", "multiplier"),
 }
 
 
@@ -88,13 +92,33 @@ def fit_recurrent_aft(
     terminal = fit_terminal(subjects, terminal_model, terminal_rank_weight)
     problem, root = fit_smooth(subjects, terminal, models, kernel)
     refit = InTurn(recurrences=Bisection()) if kernel == "logrank" else InTurn()
+    root, refits = jackknife(problem, root, refit, variance, n_resamples, chunk_size, progress)
     if exact := method == "exact":
         refit, root = _fit_exact(problem, root, kernel, RHO[terminal_rank_weight])
     draws = resample(problem, root, refit, variance, n_resamples, key, chunk_size, progress)
     basis, details = _finish(problem, root, terminal.basis, kernel, exact)
     details["terminal_converged"] = terminal.root.converged
-    found = conclude(root, draws, basis)._replace(details=details)
-    return found._replace(cov=corrected_cov(found.influence)) if draws is None else found
+    found = conclude(root, draws, basis)._replace(details=details | refits)
+    return found._replace(cov=corrected_cov(found.influence)) if variance == "sandwich" else found
+
+
+def recurrent_null_score(
+    histories: Histories, held: NDArray, models: Models, rank_weight: str, kernel: str
+) -> NullScore:
+    """The smoothed equation of β or of η, where those of its coefficients that are `held` are 0.
+
+    The 2p flags, for β and then η, must all lie in one of the two models.
+    """
+    subjects, (in_beta, in_eta) = prepare(histories), held.reshape(2, -1)
+    terminal = fit_terminal(subjects, models.terminal, rank_weight)
+    if in_eta.any():
+        fit = Solved.at(terminal.problem, terminal.root, terminal.basis)
+        ranks = models.terminal in ("aft", "shift")
+        return rank_null_score(fit, in_eta) if ranks else fit.null_score(in_eta)
+    problem, root = fit_smooth(subjects, terminal, models, kernel)
+    data = problem.data, terminal.root
+    problem = replace(problem, equation=AfterTerminal(problem.equation), data=data)
+    return Solved.at(problem, split(root)[0], terminal.basis).null_score(in_beta)
 
 
 def _fit_exact(

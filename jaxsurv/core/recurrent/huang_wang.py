@@ -10,10 +10,14 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from numpy.typing import NDArray
 
 from jaxsurv.core.equation import Autodiff, Problem, Score
 from jaxsurv.core.inference import Estimate, check_choice, check_variance, conclude
+from jaxsurv.core.jackknife import jackknife
+from jaxsurv.core.null_score import NullScore, Solved
 from jaxsurv.core.precision import working_dtype
 from jaxsurv.core.recurrent.histories import Histories, Subjects, prepare
 from jaxsurv.core.resample import Progress, SolveAgain, resample
@@ -24,7 +28,7 @@ from jaxsurv.numerics.risk_sets import RiskSets, risk_sets
 from jaxsurv.numerics.solvers import Newton
 
 TIES = ("breslow", "efron")
-VARIANCES = ("bootstrap", "multiplier", "sandwich")
+VARIANCES = ("bootstrap", "multiplier", "sandwich", "jackknife")
 
 
 def fit_huang_wang(
@@ -47,7 +51,7 @@ def fit_huang_wang(
     histories : Histories
     ties, n_resamples
         As in `jaxsurv.huang_wang`.
-    variance : {"sandwich", "bootstrap", "multiplier"}
+    variance : {"sandwich", "jackknife", "bootstrap", "multiplier"}
         The default needs no key, as everywhere in the core. It is too small at 100 subjects, so
         `jaxsurv.huang_wang` has "bootstrap" for its default.
     key, chunk_size, progress
@@ -64,8 +68,16 @@ def fit_huang_wang(
     check_variance(variance, VARIANCES, n_resamples, key, chunk_size)
     problem, root, basis, details = _fit(histories, float(ties == "efron"))
     refit = SolveAgain(Newton())
+    root, refits = jackknife(problem, root, refit, variance, n_resamples, chunk_size, progress)
     draws = resample(problem, root, refit, variance, n_resamples, key, chunk_size, progress)
-    return conclude(root, draws, basis)._replace(details=details)
+    return conclude(root, draws, basis)._replace(details=details | refits)
+
+
+def huang_wang_null_score(histories: Histories, held: NDArray, ties: str) -> NullScore:
+    """The equation where those of the 2p coefficients that are `held` are 0."""
+    problem, root, basis, _ = _fit(histories, float(ties == "efron"))
+    with_level = np.vstack([np.eye(1, len(root.coef)), basis])
+    return Solved.at(problem, root, with_level).null_score(np.append(False, held))
 
 
 class _Data(NamedTuple):

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxsurv.core.aft import ties
 from jaxsurv.core.aft.adaptive import find_adaptive_root, smoothed_by
-from jaxsurv.core.equation import Problem
+from jaxsurv.core.equation import Equation, Problem, Score
 from jaxsurv.core.recurrent.exits import Models
 from jaxsurv.core.recurrent.histories import Subjects
 from jaxsurv.core.recurrent.kernels import PairKernel
@@ -55,19 +55,39 @@ def fit_smooth(
     return problem, _stack(problem, root, terminal.root)
 
 
-def _stack(problem: Problem, beta: Root, eta: Root) -> Root:
-    """The root of both equations. That of β moves with η, and with the estimate of h₂."""
+def _dependence(problem: Problem, beta: Array, eta: Root) -> tuple[Array, Array]:
+    """The slope of β's equation in η, and each subject's influence on it through h₂."""
 
     def value(eta: Array, weight: Array) -> Array:
         given = replace(problem, data=problem.data.given(eta, weight))
-        return given.value(beta.coef, problem.weight)
+        return given.value(beta, problem.weight)
 
     by_eta, by_weight = jax.jacrev(value, (0, 1))(eta.coef, problem.weight)
     if isinstance(problem.equation, LogrankKernel):
         by_eta = secant(lambda coef: value(coef, problem.weight), eta.coef, eta)
+    return by_eta, by_weight.T * problem.weight[:, None]
+
+
+@dataclass(frozen=True)
+class AfterTerminal:
+    """The `Equation` of β, with influences that allow for the fit of the terminal model."""
+
+    kernel: Equation
+
+    def __call__(self, beta: Array, data: tuple[Recurrences, Root], weight: Array) -> Score:
+        rows, eta = data
+        problem = Problem(self.kernel, rows, weight, jnp.arange(len(weight)))
+        score, (by_eta, through_baseline) = problem.score(beta), _dependence(problem, beta, eta)
+        through_eta = eta.sandwich.influence @ by_eta.T
+        return score._replace(influence=score.influence + through_baseline + through_eta)
+
+
+def _stack(problem: Problem, beta: Root, eta: Root) -> Root:
+    """The root of both equations. That of β moves with η, and with the estimate of h₂."""
+    by_eta, through_baseline = _dependence(problem, beta.coef, eta)
     first, second = beta.sandwich.bread, eta.sandwich.bread
     bread = jnp.block([[first, -first @ by_eta @ second], [jnp.zeros_like(first), second]])
-    terms = beta.sandwich.terms + by_weight.T * problem.weight[:, None]
+    terms = beta.sandwich.terms + through_baseline
     sandwich = Sandwich(bread, jnp.hstack([terms, eta.sandwich.terms]))
     converged = beta.converged & eta.converged & (sandwich.se > 0).all()
     coef = jnp.concatenate([beta.coef, eta.coef])

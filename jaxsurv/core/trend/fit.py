@@ -8,12 +8,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from jaxsurv.core.equation import Problem
+from jaxsurv.core.equation import Problem, Score
 from jaxsurv.core.inference import Estimate, check_choice, check_count, check_variance, conclude
+from jaxsurv.core.jackknife import jackknife
 from jaxsurv.core.precision import working_dtype
 from jaxsurv.core.resample import Progress, Refit, resample
 from jaxsurv.core.root import Root
-from jaxsurv.core.trend.kinks import corrected_sandwich, standardise
+from jaxsurv.core.trend.kinks import Kinks, corrected_sandwich, standardise
 from jaxsurv.core.trend.pairs import COMPARABILITY, GapPairs, Windows, trend_statistic, windows
 from jaxsurv.core.trend.search import SearchAgain, equation, explore
 from jaxsurv.core.trend.sweep import APART
@@ -22,7 +23,7 @@ from jaxsurv.numerics.implicit import implicit_root, refuse_derivatives
 from jaxsurv.numerics.tuning import full_precision
 
 METHODS = ("smooth", "exact")
-VARIANCES = ("sandwich", "bootstrap", "multiplier", "binomial")
+VARIANCES = ("sandwich", "jackknife", "bootstrap", "multiplier", "binomial")
 
 # Sorting takes most of a large fit, so even there quick compiling wins.
 _jit = partial(quick_jit, up_to=2**21)
@@ -96,8 +97,11 @@ def fit_gap_trend(
         vertex, programs = solve_exact(*jax.device_get((problem, problem.weight)))
         coef, steps, refit = jnp.asarray(vertex, dtype), jnp.int32(programs), ExactAgain()
     root, details = _assess(logged, problem, basis, coef, steps, exact)
+    # The jackknife of an exact fit would fail, as that of a median does..
+    smooth = SearchAgain(smooth=True)
+    root, refits = jackknife(problem, root, smooth, variance, n_resamples, chunk_size, progress)
     draws = resample(problem, root, refit, variance, n_resamples, key, chunk_size, progress)
-    return conclude(root, draws, basis)._replace(details=details)
+    return conclude(root, draws, basis)._replace(details=details | refits)
 
 
 def check_options(comparability: str, method: str, variance: str) -> None:
@@ -107,15 +111,33 @@ def check_options(comparability: str, method: str, variance: str) -> None:
     check_choice("variance", variance, VARIANCES)
 
 
+@partial(_jit, static_argnums=2)
+def pose(pairs: GapPairs, strong: bool, slots: int) -> tuple[Problem, Array]:
+    """The smoothed objective with its basis, for score tests."""
+    _, weight, (kinks, basis, _) = _arrange(pairs, strong, slots, float)
+    return Problem(_score, kinks, weight, jnp.arange(slots)), basis
+
+
+def _score(coef: Array, kinks: Kinks, weight: Array) -> Score:
+    return kinks.score(coef, weight)
+
+
+def _arrange(
+    pairs: GapPairs, strong: bool, slots: int, dtype: Any
+) -> tuple[Windows, Array, tuple[Kinks, Array, Array]]:
+    """The pairs' windows; 1 for each subject within which a term varies; and `standardise`."""
+    logged = windows(pairs, strong, slots, dtype)
+    informative = (logged.change != 0).any(axis=1)
+    weight = jnp.zeros(slots, dtype).at[logged.subject].max(informative.astype(dtype))
+    return logged, weight, standardise(logged, weight.sum())
+
+
 @partial(_jit, static_argnums=(2, 3, 4))
 def _search(
     pairs: GapPairs, strong: bool, exact: bool, slots: int, dtype: Any
 ) -> tuple[Windows, Problem, Array, Array, Array]:
     """The problem, whose rows are subjects; its basis; and its lowest minimum, with the steps."""
-    logged = windows(pairs, strong, slots, dtype)
-    informative = (logged.change != 0).any(axis=1)
-    weight = jnp.zeros(slots, dtype).at[logged.subject].max(informative.astype(dtype))
-    kinks, basis, least_squares = standardise(logged, weight.sum())
+    logged, weight, (kinks, basis, least_squares) = _arrange(pairs, strong, slots, dtype)
     found = explore(*lax.stop_gradient((kinks, weight, least_squares)))
     problem = Problem(equation, found._replace(kinks=kinks), weight, jnp.arange(slots))
     if exact and found.line is not None:

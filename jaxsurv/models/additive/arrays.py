@@ -23,6 +23,11 @@ def split(rows: RiskRows, columns: NDArray) -> tuple[NDArray, NDArray]:
     return columns[..., :fixed], columns[..., fixed:]
 
 
+def all_fixed(rows: RiskRows) -> RiskRows:
+    """The same rows under Lin and Ying's model, in which every term has a fixed effect."""
+    return replace(rows, n_second=0)
+
+
 def censored_at(rows: RiskRows, tau: float) -> RiskRows:
     """End follow-up at `tau`. A row that starts later is left with no time at risk."""
     at_tau = rows.time[same_time(rows.time, np.array(tau))]

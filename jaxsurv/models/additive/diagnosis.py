@@ -10,7 +10,7 @@ from jaxsurv.data.messages import listing, refuse
 from jaxsurv.data.risk_rows import RiskRows
 from jaxsurv.errors import ConvergenceWarning, DataError
 from jaxsurv.models.additive.arrays import sample_of, split
-from jaxsurv.models.diagnosis import lone_clusters, small_sample_remarks
+from jaxsurv.models.diagnosis import thin_support
 
 
 def check_not_negative(rows: RiskRows, columns: np.ndarray, index: pd.Index) -> None:
@@ -67,12 +67,12 @@ def check_determined(rows: RiskRows, found: Estimate) -> None:
         )
 
 
-def concerns(rows: RiskRows, found: Estimate) -> Iterator[Warning]:
+def concerns(rows: RiskRows, found: Estimate, variance: str) -> Iterator[Warning]:
     """The warnings of a fit."""
     # Where a fixed effect is clear, it is the frailty's spread that leaves no room for one.
     vanished = np.asarray(found.details["no_effect"] & (found.details["fixed_z"] < 2))
     if found.converged:
-        yield from lone_clusters(rows)
+        yield from thin_support(rows, found, variance)
     elif vanished.any():
         yield ConvergenceWarning(
             f"{listing(_random_names(rows)[vanished])} shows no positive effect: the data drive "
@@ -97,15 +97,11 @@ def concerns(rows: RiskRows, found: Estimate) -> Iterator[Warning]:
 
 def remarks(rows: RiskRows, found: Estimate) -> Iterator[str]:
     """The notes of a fit that has converged."""
-    if not found.converged:
-        return
-    yield from small_sample_remarks(rows)
-    z = split(rows, np.asarray(found.coef) / np.sqrt(np.diag(found.cov)))[1]
-    if (z < 2).any():
+    if found.converged and rows.n_second:
         yield (
-            f"The mean effect of {listing(_random_names(rows)[z < 2])} is within two standard "
-            "errors of 0, where its limits and p-value do not hold. To test for any effect, fit "
-            "it as a fixed one."
+            f"For the mean of a random effect ({listing(_random_names(rows))}), z and p are of the "
+            "one-sided test of a fixed effect in its place. Where that does not reject, the lower "
+            "limit is 0."
         )
 
 

@@ -14,7 +14,14 @@ from jaxsurv.data.messages import count
 from jaxsurv.data.risk_rows import RiskRows
 from jaxsurv.errors import DataError
 from jaxsurv.models.additive import diagnosis
-from jaxsurv.models.additive.arrays import censored_at, in_time_order, padded, panels_for, sample_of
+from jaxsurv.models.additive.arrays import (
+    all_fixed,
+    censored_at,
+    in_time_order,
+    padded,
+    panels_for,
+    sample_of,
+)
 from jaxsurv.models.additive.result import AdditiveResult
 from jaxsurv.models.diagnosis import check_enough_clusters
 from jaxsurv.models.fitting import call_core, result_fields
@@ -37,8 +44,13 @@ def fit_rows(
 
     found, nodes = _estimate(rows, options)
     diagnosis.check_determined(rows, found)
-    concerns, remarks = diagnosis.concerns(rows, found), diagnosis.remarks(rows, found)
-    fields = result_fields(found, rows, concerns, remarks)
+    variance = options["variance"]
+    concerns, remarks = diagnosis.concerns(rows, found, variance), diagnosis.remarks(rows, found)
+    fields = result_fields(found, rows, concerns, remarks, variance=variance)
+    if found.converged and rows.n_second:
+        shared = {name: v for name, v in options.items() if not name.startswith("frailty")}
+        fixed = _estimate(all_fixed(rows), shared)[0]
+        fields["_as_fixed"] = np.array(fixed.coef), np.array(fixed.cov)
     kept = {name: fields["details"][name] for name in ("events_due_to_x", "error")}
     fields["details"] = kept | {"nodes": nodes}
     shown = labels | {"tau": None if tau is None else float(tau)} | options

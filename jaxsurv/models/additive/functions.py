@@ -63,10 +63,11 @@ def additive_hazards(
     weights : str, optional
         The column of sampling weights.
     variance : str
-        "sandwich", "bootstrap", "multiplier", "binomial", "perturbation" or "score-bootstrap".
+        "sandwich", "jackknife", "bootstrap", "multiplier", "binomial", "perturbation" or
+        "score-bootstrap".
     n_resamples, seed : int
         For a variance that resamples; any other ignores them. With ``seed=None`` a seed is drawn,
-        and kept in the result.
+        and kept in the result. The jackknife leaves out each of at most `n_resamples` clusters.
 
     Raises
     ------

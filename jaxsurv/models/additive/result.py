@@ -6,16 +6,18 @@ import jax
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
-from scipy.special import ndtri
+from scipy.special import ndtri, stdtr
 
+from jaxsurv.core.additive.fit import NODES, solved_additive
 from jaxsurv.core.additive.frailty import frailty_of
 from jaxsurv.core.additive.integrals import Quadrature
 from jaxsurv.core.additive.residuals import Fitted, martingale_residuals
 from jaxsurv.core.inference import check_count
+from jaxsurv.core.null_score import NullScore
 from jaxsurv.data.columns import as_frame
 from jaxsurv.data.risk_rows import RiskRows
 from jaxsurv.models.additive import curves
-from jaxsurv.models.additive.arrays import padded, panels_for, sample_of
+from jaxsurv.models.additive.arrays import all_fixed, padded, panels_for, sample_of
 from jaxsurv.models.additive.checks import check_fit
 from jaxsurv.models.additive.diagnosis import check_not_negative
 from jaxsurv.models.check import MOST_NULL_PATHS, Check
@@ -29,11 +31,25 @@ from jaxsurv.numerics.padding import ladder, pad
 class AdditiveResult(Result):
     """A fit of additive hazards: `coef` lists the fixed effects, then the random effects' means.
 
+    A mean cannot be negative, and near 0 its Wald statistic is too large. Its z and p are therefore
+    those of the one-sided test of a fixed effect in its place. Likewise `wald_test` and
+    `score_test` take every term as fixed, two-sided, if they test a random one.
+
     Its `details` hold ``events_due_to_x``, how many events each random effect is fitted to add;
     and the ``nodes`` and the relative ``error`` of the integrals over time.
     """
 
     _rows: RiskRows
+    # The coefficients and covariance if every term is fixed. A fit saved in format 1 lacks them.
+    _as_fixed: tuple[NDArray, NDArray] | None = None
+
+    def conf_int(self, level: float = 0.95, *, kind: str = "wald") -> pd.DataFrame:
+        """As for any fit, but a random effect's lower limit is 0 unless its test rejects 0."""
+        limits = super().conf_int(level, kind=kind)
+        if self._as_fixed is not None:
+            may_be_0 = (self._z_and_p()[1] >= 1 - level) | (limits["lower"] < 0)
+            limits.loc[self._is_random & may_be_0, "lower"] = 0.0
+        return limits
 
     def baseline(self, times: ArrayLike | None = None, level: float = 0.95) -> pd.DataFrame:
         """The cumulative hazard where all covariates are 0, by time and any stratum.
@@ -106,6 +122,31 @@ class AdditiveResult(Result):
         check_count("n_resamples", n_resamples, least=1, most=MOST_NULL_PATHS)
         with jax.enable_x64(True):
             return check_fit(*self._fitted(), self._rows, key_of(check_seed(seed)), n_resamples)
+
+    @property
+    def _is_random(self) -> NDArray[np.bool_]:
+        return np.arange(len(self.coef)) >= len(self.coef) - self._rows.n_second
+
+    def _z_and_p(self) -> tuple[pd.Series, pd.Series]:
+        z, p = super()._z_and_p()
+        if self._as_fixed is None:
+            return z, p
+        coef, cov = self._as_fixed
+        z = z.mask(self._is_random, coef / np.sqrt(np.diag(cov)))
+        return z, p.mask(self._is_random, stdtr(self.df, -z))
+
+    def _tested(self, chosen: NDArray[np.bool_]) -> tuple[NDArray, NDArray]:
+        if self._as_fixed is None or not self._is_random[chosen].any():
+            return super()._tested(chosen)
+        return self._as_fixed
+
+    def _null_score(self, held: NDArray[np.bool_]) -> NullScore:
+        fit, quadrature = self._fitted()
+        sample, frailty = fit.sample, fit.frailty
+        if self._is_random[held].any():
+            sample, quadrature = sample_of(all_fixed(self._rows)), Quadrature(NODES, 1)
+            frailty = frailty_of("gamma", None, None, 0, np.float64)
+        return solved_additive(padded(sample), frailty, quadrature).null_score(held)
 
     def _times(self, times: ArrayLike | None) -> NDArray[np.float64]:
         return time_grid(times, self._rows.time[self._rows.event])

@@ -10,7 +10,7 @@ from jaxsurv.core.aft.options import kind_of
 from jaxsurv.data.messages import count
 from jaxsurv.data.rows import Rows
 from jaxsurv.errors import ConvergenceWarning, DataWarning
-from jaxsurv.models.diagnosis import involved, lone_clusters, small_sample_remarks, why_infinite
+from jaxsurv.models.diagnosis import involved, thin_support, why_infinite
 
 # The grid of the times, in bandwidths: see `core.aft.ties`.
 TOO_COARSE = {"adaptive": 1.0, "fixed": 1.5}
@@ -32,10 +32,10 @@ def diagnose(rows: Rows, found: Estimate, options: dict[str, Any]) -> Iterator[W
     yield from _ties(rows, found.details["coarseness"], smoothing, options)
     if smoothing in ("identity", "matrix"):
         yield from _poor_scale(rows, found)
-    yield from lone_clusters(rows)
+    yield from thin_support(rows, found, options["variance"])
 
 
-def remarks(rows: Rows, found: Estimate) -> Iterator[str]:
+def remarks(found: Estimate) -> Iterator[str]:
     """What belongs under the table of a converged fit, though it is too common for a warning."""
     if not found.converged:
         return
@@ -43,7 +43,6 @@ def remarks(rows: Rows, found: Estimate) -> Iterator[str]:
         yield f"The iteration ended in a cycle, {found.details['spread']:.1g} standard errors wide."
     if correlation := found.details.get("correlation"):
         yield f"The working correlation is {correlation:.3f}."
-    yield from small_sample_remarks(rows)
 
 
 def _why_not_converged(rows: Rows, details: dict[str, Any], options: dict[str, Any]) -> str:

@@ -10,7 +10,7 @@ from jaxsurv.core import Estimate, fit_aft
 from jaxsurv.core.aft.options import check_options, kind_of
 from jaxsurv.core.aft.ties import NEGLIGIBLE
 from jaxsurv.core.inference import check_choice
-from jaxsurv.core.resample import RESAMPLING
+from jaxsurv.core.resample import REFITTING, RESAMPLING
 from jaxsurv.data.messages import refuse
 from jaxsurv.data.rows import Rows
 from jaxsurv.models.aft.arrays import (
@@ -37,7 +37,8 @@ def fit_rows(model: str, formula: str, rows: Rows, **options: Any) -> AFTResult:
     """Fit `rows` under the options of `aft`, and warn its caller of anything doubtful."""
     options = _checked(options, rows)
     found, options["algorithm"] = _estimate(rows, **options)
-    fields = result_fields(found, rows, diagnose(rows, found, options), remarks(rows, found))
+    concerns = diagnose(rows, found, options)
+    fields = result_fields(found, rows, concerns, remarks(found), variance=options["variance"])
     fields["details"] = {name: v for name, v in fields["details"].items() if name in DETAILS}
     return AFTResult(
         model=model,
@@ -105,7 +106,7 @@ def _estimate(rows: Rows, algorithm: str, **options: Any) -> tuple[Estimate, str
 
     path, *fallback = paths_to_try(algorithm, kind_of(options["smoothing"]), distinct)
     if fallback:  # settle the path before any resampling
-        resamples = options["variance"] in RESAMPLING
+        resamples = options["variance"] in REFITTING
         found = fit(path, variance="sandwich") if resamples else fit(path)
         fine = found.converged and found.details["coarseness"].max() <= NEGLIGIBLE
         if not fine and found.details["estimable"]:
@@ -120,8 +121,8 @@ def _in_effect(options: dict[str, Any]) -> dict[str, Any]:
     names = ["method", "rank_weight", "rho", "smoothing", "variance", "algorithm"]
     if options["method"] == "least-squares":
         names = ["method", "working_correlation", "variance"]
-    if options["variance"] in RESAMPLING:
-        names += ["n_resamples", "seed"]
+    if options["variance"] in REFITTING:
+        names += ["n_resamples", "seed"] if options["variance"] in RESAMPLING else ["n_resamples"]
     if np.dtype(options["dtype"]) == np.float32:
         names += ["dtype"]
     return {name: options[name] for name in names if options[name] is not None}

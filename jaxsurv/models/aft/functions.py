@@ -56,11 +56,11 @@ def aft(
     working_correlation : {"independence", "exchangeable"}
         For least squares on clusters.
     variance : str, optional
-        "sandwich", "martingale", "bootstrap", "multiplier", "binomial", "perturbation" or
-        "score-bootstrap"; by default "sandwich", but "multiplier" for least squares.
+        "sandwich", "jackknife", "martingale", "bootstrap", "multiplier", "binomial", "perturbation"
+        or "score-bootstrap"; by default "sandwich", but "multiplier" for least squares.
     n_resamples, seed : int
         For a variance that resamples; any other ignores them. With ``seed=None`` a seed is drawn,
-        and kept in the result.
+        and kept in the result. The jackknife leaves out each of at most `n_resamples` clusters.
     algorithm : {"auto", "pairs", "sorted"}
         Exact sums in O(N²), or sigma points in O(N log N). "auto" takes pairs for small or heavily
         tied data.

@@ -8,14 +8,25 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
+from jaxsurv.core.aft.equation import RankEquation
+from jaxsurv.core.aft.fit import aft_null_score
 from jaxsurv.core.aft.form_check import check_form, martingale_residuals
 from jaxsurv.core.aft.kaplan_meier import Curve, kaplan_meier
+from jaxsurv.core.aft.options import rho_of
 from jaxsurv.core.inference import check_choice, check_count
+from jaxsurv.core.null_score import NullScore
 from jaxsurv.data.columns import as_frame
 from jaxsurv.data.messages import listing
 from jaxsurv.data.rows import Rows
 from jaxsurv.errors import DataWarning
-from jaxsurv.models.aft.arrays import centre_of, padded_sample
+from jaxsurv.models.aft.arrays import (
+    centre_of,
+    find_repeats,
+    has_sparse_term,
+    in_canonical_order,
+    padded_sample,
+    paths_to_try,
+)
 from jaxsurv.models.check import MOST_NULL_PATHS, Check, path_frame
 from jaxsurv.models.fitting import warn
 from jaxsurv.models.grids import beyond_follow_up, check_vector, time_grid, warn_of_unknown
@@ -105,6 +116,17 @@ class AFTResult(Result):
             _title="Cumulative residuals",
             _notes=notes if np.isnan(p).any() else (),
         )
+
+    def _null_score(self, held: NDArray[np.bool_]) -> NullScore:
+        option, sample = self.options.get, padded_sample(self._rows)
+        distinct, repeats = find_repeats(self._rows)
+        # Least squares keeps none of these options, and is tested by its Gehan start.
+        path = option("algorithm") or paths_to_try("auto", "adaptive", distinct)[-1]
+        rho = rho_of(option("rank_weight", "gehan"), option("rho"))
+        if path == "sorted":
+            sample, repeats = in_canonical_order(sample), None
+        equation = RankEquation(rho, path, path == "sorted" and has_sparse_term(self._rows))
+        return aft_null_score(sample, held, option("smoothing"), equation, repeats)
 
     def _shift(self, newdata: pd.DataFrame) -> NDArray[np.float64]:
         return (self._rows.design.matrix(newdata) - centre_of(self._rows)) @ self._usable_coef()

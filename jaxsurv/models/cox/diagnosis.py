@@ -14,7 +14,7 @@ from jaxsurv.data.messages import count
 from jaxsurv.data.risk_rows import RiskRows
 from jaxsurv.errors import ConvergenceWarning, DataError
 from jaxsurv.models.cox.arrays import Arrays
-from jaxsurv.models.diagnosis import involved, lone_clusters, small_sample_remarks
+from jaxsurv.models.diagnosis import involved, thin_support
 from jaxsurv.models.fitting import call_core
 
 NO_INFORMATION = 1e-10  # for each event, in standard units
@@ -22,21 +22,17 @@ NO_INFORMATION = 1e-10  # for each event, in standard units
 LOST_INFORMATION = 1e-4
 
 
-def diagnose(rows: RiskRows, arrays: Arrays, found: Estimate, robust: bool) -> Iterator[Warning]:
+def diagnose(rows: RiskRows, arrays: Arrays, found: Estimate, variance: str) -> Iterator[Warning]:
     """All warnings that a fit calls for. It raises if the data say nothing of some effect."""
     if not found.converged:
         yield ConvergenceWarning(_why_not_converged(rows, arrays, found))
-    elif robust:
-        yield from lone_clusters(rows)
+    else:
+        yield from thin_support(rows, found, variance)
 
 
-def remarks(rows: RiskRows, found: Estimate, robust: bool) -> Iterator[str]:
+def remarks(found: Estimate) -> Iterator[str]:
     """What belongs under the table of a converged fit."""
-    if not found.converged:
-        return
-    if robust:
-        yield from small_sample_remarks(rows)
-    if (variance := found.details.get("frailty_variance")) is None:
+    if not found.converged or (variance := found.details.get("frailty_variance")) is None:
         return
     if variance == 0:
         yield "The frailty variance is 0, so this is the fit without a frailty."

@@ -60,12 +60,12 @@ def cox(
     frailty : {"gamma"}, optional
         Multiply each cluster's hazard by a random factor of mean 1, and estimate its variance.
     variance : str, optional
-        "model", "sandwich", "bootstrap", "multiplier", "binomial", "perturbation" or
+        "model", "sandwich", "jackknife", "bootstrap", "multiplier", "binomial", "perturbation" or
         "score-bootstrap"; by default "sandwich" with `cluster`, `weights` or a subject with several
         events, and otherwise "model", the inverse of the information. A frailty needs "model".
     n_resamples, seed : int
         For a variance that resamples; any other ignores them. With ``seed=None`` a seed is drawn,
-        and kept in the result.
+        and kept in the result. The jackknife leaves out each of at most `n_resamples` clusters.
 
     Raises
     ------
@@ -91,7 +91,7 @@ def cox(
         variance = "sandwich" if dependent and frailty is None else "model"
     check_choice("variance", variance, VARIANCES)
     options: dict[str, Any] = {"ties": ties, "variance": variance}
-    if robust := variance != "model":
+    if variance != "model":
         check_enough_clusters(rows)
     options |= resampling_options(variance, n_resamples, seed, rows.x.shape[1])
 
@@ -101,7 +101,7 @@ def cox(
     else:
         _check_frailty(frailty, rows, cluster or id, weights, variance)
         found, frailties = _fit_frailty(rows, arrays, ties)
-    concerns = diagnose(rows, arrays, found, robust)
+    concerns = diagnose(rows, arrays, found, variance)
     if not found.converged:
         found = found._replace(details={name: np.nan * v for name, v in found.details.items()})
     named = {"frailty": frailty, "strata": strata}
@@ -113,7 +113,7 @@ def cox(
         _title="Cox model" if frailty is None else "Cox model with a gamma frailty",
         _ratio="rate ratio" if rows.recurrent else "hazard ratio",
         _rows=rows,
-        **result_fields(found, rows, concerns, remarks(rows, found, robust)),
+        **result_fields(found, rows, concerns, remarks(found), variance=variance),
     )
 
 

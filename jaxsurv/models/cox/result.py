@@ -7,14 +7,17 @@ import jax
 import numpy as np
 import pandas as pd
 from jax import Array
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 from scipy.special import ndtri, xlogy
 
 from jaxsurv.core.cox.check import score_paths
 from jaxsurv.core.cox.equation import CoxEquation, Steps, steps_of
+from jaxsurv.core.cox.fit import solved_cox
+from jaxsurv.core.cox.frailty import with_frailty
 from jaxsurv.core.equation import Problem
 from jaxsurv.core.inference import check_choice, check_count
 from jaxsurv.core.null_paths import supremum_test
+from jaxsurv.core.null_score import NullScore, Solved
 from jaxsurv.data.columns import as_frame
 from jaxsurv.data.risk_rows import RiskRows
 from jaxsurv.models.check import MOST_NULL_PATHS, Check, path_frame
@@ -188,6 +191,13 @@ class CoxResult(Result):
         with np.errstate(divide="ignore", over="ignore"):
             hazard = np.exp(np.log(hazard) + shift[:, None])
         return pd.DataFrame(hazard, newdata.index, pd.Index(grid, name="time"))
+
+    def _null_score(self, held: NDArray[np.bool_]) -> NullScore:
+        fit = solved_cox(Arrays.of(self._rows), self.options["ties"])
+        if variance := self.frailty_variance:
+            problem = with_frailty(fit.problem, variance)
+            fit = Solved(problem, fit.basis, self.coef.to_numpy(), self.cov.to_numpy())
+        return fit.null_score(held)
 
     def _problem(self) -> Problem:
         arrays, offset = Arrays.of(self._rows), None

@@ -10,7 +10,7 @@ from scipy.special import chdtrc, ndtri
 from jaxsurv.data.messages import count, listing
 from jaxsurv.errors import DataError, DataWarning
 from jaxsurv.models.descriptive.curves import all_fail, rows_at_risk
-from jaxsurv.models.descriptive.logrank import compare_groups
+from jaxsurv.models.descriptive.logrank import compare_groups, few_events
 from jaxsurv.models.descriptive.result import Curves, LogrankTest
 from jaxsurv.models.descriptive.spells import Spells
 from jaxsurv.models.fitting import warn
@@ -68,6 +68,10 @@ def fit_logrank(
             "The groups cannot be compared: no event falls where two of them are at risk in one "
             "stratum. Check the event's coding and the strata."
         )
+    counts = _counts(spells)
+    concerns = list(few_events(counts["events"], found.expected, robust=robust))
+    for concern in concerns:
+        warn(concern)
     options = {"rho": float(rho), "variance": "robust" if robust else "hypergeometric"}
     return LogrankTest(
         model="logrank_test",
@@ -77,8 +81,8 @@ def fit_logrank(
         df=df,
         p=float(chdtrc(df, statistic)),
         _title="Log-rank test" if rho == 0 else "G-rho test",
-        _groups=_counts(spells).assign(observed=found.observed, expected=found.expected),
-        **_sizes(spells),
+        _groups=counts.assign(observed=found.observed, expected=found.expected),
+        **_sizes(spells, *map(str, concerns)),
     )
 
 

@@ -1,12 +1,16 @@
 """The log-rank test and its G-rho family."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from jaxsurv.data.messages import listing
+from jaxsurv.errors import DataWarning
 from jaxsurv.models.descriptive.tally import Tally, ratio
+from jaxsurv.models.diagnosis import FEW_EVENTS
 
 
 class Comparison(NamedTuple):
@@ -54,6 +58,26 @@ def compare_groups(rows: pd.DataFrame, *, rho: float, robust: bool) -> Compariso
         variance -= np.diag(variance.sum(axis=1))
     observed = (tally.weight * event * weight[tally.last]) @ members
     return Comparison(observed, (weight * events) @ share, variance)
+
+
+def few_events(events: pd.Series, expected: NDArray, *, robust: bool) -> Iterator[Warning]:
+    """Warn of the groups whose `events` are too few for the chi-squared distribution.
+
+    The hypergeometric variance follows the events that are expected, and the robust one those that
+    are observed: for a group with none, it is nearly 0.
+    """
+    if robust and (few := events < FEW_EVENTS).any():
+        yield DataWarning(
+            f"There are fewer than {FEW_EVENTS} events in the group {listing(events.index[few])}. "
+            "The robust variance is then too small, and so is the p-value, even by orders of "
+            "magnitude. Merge that group with another, or leave it out."
+        )
+    elif not robust and (few := events.sum() * expected / expected.sum() < FEW_EVENTS).any():
+        yield DataWarning(
+            f"Fewer than {FEW_EVENTS} events are expected in the group "
+            f"{listing(events.index[few])}, so the p-value is only rough. Merge that group with "
+            "another, or leave it out."
+        )
 
 
 def _strata_in_turn(rows: pd.DataFrame) -> tuple[pd.DataFrame, int]:

@@ -8,9 +8,10 @@ from jaxsurv.core import Estimate
 from jaxsurv.data.histories import HistoryRows
 from jaxsurv.data.messages import count
 from jaxsurv.errors import ConvergenceWarning, DataWarning
-from jaxsurv.models.diagnosis import lone_clusters, why_infinite
+from jaxsurv.models.diagnosis import FEW_BY_DESIGN, thin_support, why_infinite
 
 HEAVY_CENSORING = 0.8
+_TERMINAL = "In the model of the terminal event"
 _SUSPECT = 5  # so many deaths, each on the day of a recurrence, are no chance
 
 
@@ -19,7 +20,6 @@ def diagnose(rows: HistoryRows, found: Estimate, kernel: str | None) -> Iterator
     if not found.converged:
         yield ConvergenceWarning(_why_not_converged(rows, found, kernel))
         return
-    yield from lone_clusters(rows)
     at_exit = rows.recurrence_subject[rows.recurrence_time == rows.time[rows.recurrence_subject]]
     if rows.terminal[at_exit].sum() == rows.terminal.sum() >= _SUSPECT:
         yield DataWarning(
@@ -34,6 +34,21 @@ def diagnose(rows: HistoryRows, found: Estimate, kernel: str | None) -> Iterator
         )
 
 
+def thin_parts(
+    rows: HistoryRows, recurrences: Estimate, deaths: Estimate, model: str, variance: str
+) -> tuple[list[Warning], list[Warning]]:
+    """What rests on too little in the model of the recurrences, and what else in the other."""
+    if not recurrences.converged:
+        return [], []
+    # The sandwich of `recurrent_aft` is corrected for small samples, and holds with half as many.
+    least = FEW_BY_DESIGN / (2 if (model, variance) == ("recurrent_aft", "sandwich") else 1)
+    counts = np.bincount(rows.recurrence_subject, minlength=len(rows.time)) * 1.0
+    first = list(thin_support(rows, recurrences, variance, counts, least))
+    second = map(str, thin_support(rows.deaths(), deaths, variance, least=least))
+    said = set(map(str, first))
+    return first, [DataWarning(f"{_TERMINAL}: {text}") for text in second if text not in said]
+
+
 def coarse_times(breslow: Estimate, efron: Estimate) -> Iterator[Warning]:
     """Warn if the way of handling ties matters to a frailty fit."""
     if (change := (np.abs(efron.coef - breslow.coef) / np.sqrt(np.diag(breslow.cov))).max()) > 0.5:
@@ -45,7 +60,7 @@ def coarse_times(breslow: Estimate, efron: Estimate) -> Iterator[Warning]:
 
 def _why_not_converged(rows: HistoryRows, found: Estimate, kernel: str | None) -> str:
     if not found.details["terminal_estimable"]:
-        return f"In the model of the terminal event: {why_infinite(rows.deaths())}"
+        return f"{_TERMINAL}: {why_infinite(rows.deaths())}"
     if not found.details["estimable"]:
         return f"In the model of the recurrences: {why_infinite(rows)}"
     terms = count(rows.x.shape[1], "coefficient")

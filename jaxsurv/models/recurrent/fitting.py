@@ -10,13 +10,12 @@ from jaxsurv.core.inference import check_choice
 from jaxsurv.core.recurrent.fit import check_options, fit_recurrent_aft
 from jaxsurv.core.recurrent.huang_wang import VARIANCES, fit_huang_wang
 from jaxsurv.data.histories import HistoryRows
-from jaxsurv.models.diagnosis import check_enough_clusters, small_sample_remarks
+from jaxsurv.models.diagnosis import check_enough_clusters
 from jaxsurv.models.fitting import call_core, result_fields
 from jaxsurv.models.randomness import resampling_options
 from jaxsurv.models.recurrent.arrays import check_comparable, padded_histories
-from jaxsurv.models.recurrent.diagnosis import coarse_times, diagnose
-from jaxsurv.models.recurrent.result import JointResult, RecurrentResult
-from jaxsurv.models.result import Result
+from jaxsurv.models.recurrent.diagnosis import coarse_times, diagnose, thin_parts
+from jaxsurv.models.recurrent.result import JointResult, RecurrentResult, TerminalResult
 
 # Each model's title, and what exp(coef) is in it.
 _LABELS = {
@@ -44,7 +43,7 @@ def fit_recurrent(
     remarks = [f"Artificial censoring: {share:.1%} of the recurrences."] if found.converged else []
     concerns = diagnose(rows, found, options["kernel"])
     fields = _fields("recurrent_aft", formula, rows, options, found, models, concerns, remarks)
-    return RecurrentResult(**fields, artificial_censoring=share, _rows=rows)
+    return RecurrentResult(**fields, artificial_censoring=share)
 
 
 def fit_frailty(
@@ -81,14 +80,13 @@ def _fields(
 ) -> dict[str, Any]:
     """The fields of the recurrence model's result, with the terminal model's among them."""
     recurrences, deaths = _halves(found)
-    if found.converged:
-        remarks = [*remarks, *small_sample_remarks(rows)]
-    first = result_fields(recurrences, rows, concerns, remarks)
-    cautions = small_sample_remarks(rows.deaths()) if found.converged else ()
-    second = result_fields(deaths, rows.deaths(), remarks=cautions, terminal=True)
-    shared: dict[str, Any] = {"model": model, "formula": formula, "options": options}
+    variance = options["variance"]
+    thin, thin_deaths = thin_parts(rows, recurrences, deaths, model, variance)
+    first = result_fields(recurrences, rows, [*concerns, *thin], remarks, variance=variance)
+    second = result_fields(deaths, rows.deaths(), thin_deaths, variance=variance, terminal=True)
+    shared: dict[str, Any] = {"model": model, "formula": formula, "options": options, "_rows": rows}
     (title, ratio), (terminal_title, terminal_ratio) = (_LABELS[kind] for kind in kinds)
-    terminal = Result(
+    terminal = TerminalResult(
         **shared, **second, _title=f"Terminal event: {terminal_title}", _ratio=terminal_ratio
     )
     counts = {"n_rows": rows.n_intervals, "n_events": len(rows.recurrence_time)}
@@ -109,5 +107,5 @@ def _halves(found: Estimate) -> Iterator[Estimate]:
             cov=found.cov[part, part],
             influence=found.influence[:, part],
             draws=found.draws[:, part],
-            details={},
+            details={name: v for name, v in found.details.items() if name == "failed_refits"},
         )

@@ -52,10 +52,11 @@ def recurrent_aft(
         all subjects alike, as Ghosh and Lin do, which discards more.
     method : {"smooth", "exact"}
         Under induced smoothing, or unsmoothed.
-    variance : {"sandwich", "perturbation", "bootstrap", "multiplier"}
+    variance : {"sandwich", "jackknife", "perturbation", "bootstrap", "multiplier"}
         Each allows for the estimation of the terminal model.
     n_resamples, seed : int
-        For a variance that resamples; any other ignores them.
+        For a variance that resamples; any other ignores them. The jackknife leaves out each of at
+        most `n_resamples` subjects.
 
     Examples
     --------
@@ -109,10 +110,10 @@ def huang_wang(
     ties : {"breslow", "efron"}
         Tied recurrences enter the shape of the rate together, as in R's reReg, or one after
         another. The first is biased if they fall on a few visits, and then warns.
-    variance : {"bootstrap", "multiplier", "sandwich"}
-        Resample subjects; give them exponential weights; or use their influences.
+    variance : {"bootstrap", "multiplier", "sandwich", "jackknife"}
+        Resample subjects; give them exponential weights; use their influences; or leave each out.
     n_resamples, seed : int
-        For a variance that resamples; any other ignores them.
+        As in `recurrent_aft`.
 
     References
     ----------

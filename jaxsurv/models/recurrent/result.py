@@ -8,8 +8,11 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
 from jaxsurv.core.inference import check_choice, check_count
+from jaxsurv.core.null_score import NullScore
 from jaxsurv.core.recurrent.checks import OVER_TIME, ScoreCheck, check_recurrences, check_terminal
 from jaxsurv.core.recurrent.exits import Models
+from jaxsurv.core.recurrent.fit import recurrent_null_score
+from jaxsurv.core.recurrent.huang_wang import huang_wang_null_score
 from jaxsurv.core.recurrent.mean import ASSUMPTIONS, mean_count
 from jaxsurv.data.columns import as_frame
 from jaxsurv.data.histories import HistoryRows
@@ -26,6 +29,16 @@ from jaxsurv.numerics.padding import pad
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class TerminalResult(Result):
+    """The model of the terminal event in a joint fit."""
+
+    _rows: HistoryRows
+
+    def _null_score(self, held: NDArray[np.bool_]) -> NullScore:
+        return _joint_null_score(self, self._rows, np.append(np.zeros_like(held), held))
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class JointResult(Result):
     """A fit of recurrences, with that of the terminal event.
 
@@ -37,6 +50,7 @@ class JointResult(Result):
 
     terminal: Result
     _joint_cov: NDArray[np.float64]
+    _rows: HistoryRows | None = None  # a `huang_wang` fit that was saved in format 1 lacks them
 
     @property
     def joint_cov(self) -> pd.DataFrame:
@@ -51,6 +65,11 @@ class JointResult(Result):
         heading = [terminal._title, count(terminal.n_events, "event")]
         notes = [note for note in terminal.notes if note not in self.notes]
         return super().summary()._then(Report(heading, terminal._shown(), notes))
+
+    def _null_score(self, held: NDArray[np.bool_]) -> NullScore:
+        if self._rows is None:
+            return super()._null_score(held)
+        return _joint_null_score(self, self._rows, np.append(held, np.zeros_like(held)))
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -121,6 +140,16 @@ class RecurrentResult(JointResult):
         effect = ((x - self._rows.x.mean(axis=0)) * self._usable_coef()).sum(axis=-1)
         with np.errstate(divide="ignore"):
             return (np.log(time) if self.options["event_model"] == "aft" else time) - effect
+
+
+def _joint_null_score(fit: Result, rows: HistoryRows, held: NDArray[np.bool_]) -> NullScore:
+    """The flags are for the coefficients of the recurrences, and then of the terminal event."""
+    histories, options = padded_histories(rows), fit.options
+    if fit.model == "huang_wang":
+        return huang_wang_null_score(histories, held, options["ties"])
+    models = Models(options["event_model"], options["terminal_model"])
+    rank_weight = options.get("terminal_rank_weight", "logrank")
+    return recurrent_null_score(histories, held, models, rank_weight, options["kernel"])
 
 
 def _as_check(tests: dict[str, ScoreCheck], models: Models, n_recurrences: int) -> Check:

@@ -8,6 +8,7 @@ from jaxsurv.data.histories import HistoryRows
 from jaxsurv.data.names import Names
 from jaxsurv.data.risk_rows import RiskRows
 from jaxsurv.data.rows import Rows
+from jaxsurv.models.recurrent.result import TerminalResult
 from jaxsurv.models.report import Reportable
 
 # A tag is part of the format and never changes, even if its class is renamed.
@@ -17,6 +18,7 @@ _PARTS = {
     "Names": Names,
     "RiskRows": RiskRows,
     "Rows": Rows,
+    "TerminalResult": TerminalResult,
 }
 
 

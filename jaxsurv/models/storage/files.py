@@ -12,7 +12,8 @@ from jaxsurv.models.storage.codec import decode, encode
 from jaxsurv.output.atomic import atomic
 from jaxsurv.version import VERSION
 
-FORMAT = 1
+# Format 2 added fields, each with a default that keeps a fit of format 1 as it was.
+FORMAT = 2
 MOST_BYTES = 2**31
 _START = re.compile(rb'(?:\xef\xbb\xbf)?\s*\{\s*"jaxsurv_format"\s*:\s*(\d{1,9})\b')
 

@@ -8,13 +8,13 @@ import pandas as pd
 from jaxsurv.core.inference import check_choice
 from jaxsurv.core.trend.fit import check_options, fit_gap_trend
 from jaxsurv.core.trend.pairs import GapPairs
-from jaxsurv.data.gap_pairs import PairedGaps, pair_gaps
+from jaxsurv.data.gap_pairs import pair_gaps
 from jaxsurv.models.diagnosis import check_enough_clusters
 from jaxsurv.models.fitting import call_core, result_fields
 from jaxsurv.models.randomness import resampling_options
-from jaxsurv.models.trend.diagnosis import diagnose, remarks
+from jaxsurv.models.trend.diagnosis import diagnose, dominant_subject, remarks
 from jaxsurv.models.trend.result import TrendResult
-from jaxsurv.numerics.padding import ladder, pad
+from jaxsurv.models.trend.score import padded
 
 
 def gap_trend(
@@ -61,12 +61,13 @@ def gap_trend(
     method : {"smooth", "exact"}
         Minimise the smoothed objective, or the objective itself. With several coefficients an
         exact minimum is local.
-    variance : {"sandwich", "bootstrap", "multiplier", "binomial"}
-        The sandwich, corrected for small samples; or fits under random weights on the subjects:
-        multinomial, exponential, or the independent Binomial(n, 1/n) of Liu et al.
+    variance : {"sandwich", "jackknife", "bootstrap", "multiplier", "binomial"}
+        The sandwich, with p-values and limits from the score test; fits without each subject; or
+        fits under random weights on the subjects: multinomial, exponential, or the independent
+        Binomial(n, 1/n) of Liu et al.
     n_resamples, seed : int
         For a variance that resamples; any other ignores them. With ``seed=None`` a seed is drawn,
-        and kept in the result.
+        and kept in the result. The jackknife leaves out each of at most `n_resamples` clusters.
 
     Raises
     ------
@@ -82,7 +83,7 @@ def gap_trend(
     >>> fit.gap_ratios().round(2)  # doctest: +NORMALIZE_WHITESPACE
              ratio  lower  upper
     term
-    episode   0.98    0.8   1.21
+    episode   0.98   0.84   1.21
 
     References
     ----------
@@ -106,28 +107,35 @@ def gap_trend(
     }
     options |= resampling_options(variance, n_resamples, seed, rows.x.shape[1])
 
-    slots = ladder(len(rows.cluster_ids))
-    found = call_core(fit_gap_trend, _padded(paired), n_clusters=slots, **options)
-    fields = result_fields(found, rows, diagnose(paired, found), remarks(paired, found, method))
+    weight = paired.weight / paired.weight.max()  # only their ratios matter
+    columns: Any = (
+        paired.earlier,
+        paired.later,
+        paired.remaining,
+        paired.change,
+        weight,
+        paired.cluster,
+    )
+    pairs, slots = padded(GapPairs(*columns))
+    found = call_core(fit_gap_trend, pairs, n_clusters=slots, **options)
+    concerns = list(diagnose(paired, found, variance))
+    if found.converged:
+        concerns += dominant_subject(rows, GapPairs(*columns), found, comparability, method)
+    notes = remarks(paired, found, method, variance)
+    fields = result_fields(found, rows, concerns, notes, variance=variance)
     details = fields["details"]
+    fields["df"] = min(fields["df"], float(details.pop("df")))
     details["loss"] *= paired.weight.max()
     return TrendResult(
         model="gap_trend",
         formula=formula,
         options=options | ({"follow_up": follow_up} if end is None else {"end": end}),
-        df=float(details.pop("df")),
         n_pairs=len(paired.weight),
         n_comparable=int(details.pop("n_comparable")),
         n_subjects_used=int(details.pop("n_subjects_used")),
         largest_share=float(np.bincount(paired.cluster).max() / len(paired.cluster)),
         _title="Trend in gap times",
         _ratio="gap ratio",
+        _pairs=columns,
         **fields,
     )
-
-
-def _padded(paired: PairedGaps) -> GapPairs:
-    weight = paired.weight / paired.weight.max()  # only their ratios matter
-    columns = paired.earlier, paired.later, paired.remaining, paired.change, weight, paired.cluster
-    padded: list[Any] = [pad(column, ladder(len(column))) for column in columns]
-    return GapPairs(*padded)

@@ -2,16 +2,24 @@
 
 import re
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 from scipy.special import ndtr
 
 from jaxsurv.core.inference import check_choice
+from jaxsurv.core.trend.pairs import GapPairs
 from jaxsurv.data.gap_pairs import EPISODE
 from jaxsurv.data.messages import count
+from jaxsurv.models import hypotheses
+from jaxsurv.models.grids import check_level
+from jaxsurv.models.hypotheses import ScoreTest, WaldTest
 from jaxsurv.models.report import Report
-from jaxsurv.models.result import Result
+from jaxsurv.models.result import SAVED_WITHOUT_DATA, Result
+from jaxsurv.models.trend.score import ScoreProfile
 
 
 class TrendTest(NamedTuple):
@@ -28,6 +36,9 @@ class TrendTest(NamedTuple):
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class TrendResult(Result):
     """A fitted trend in gap times. Its rows are the complete gaps of subjects with two or more.
+
+    Under the default variance, the table's z, p and limits are those of the score test, and a limit
+    that the data leave open is infinite. Under any other they follow from the standard errors.
 
     Its `details` hold the ``loss`` at the estimate, and the coefficients of the next lowest
     minimum, its ``rival``, or NaN.
@@ -46,8 +57,21 @@ class TrendResult(Result):
     n_comparable: int
     n_subjects_used: int
     largest_share: float
+    _pairs: tuple[NDArray, ...] | None = None  # `GapPairs`; a fit saved in format 1 lacks them
 
-    def gap_ratios(self, level: float = 0.95, *, kind: str = "wald") -> pd.DataFrame:
+    def conf_int(self, level: float = 0.95, *, kind: str | None = None) -> pd.DataFrame:
+        """Confidence limits: "score", "wald" or "percentile"; by default, those of the table.
+
+        Score limits are the first values on either side of the estimate that the test rejects.
+        """
+        kind = kind or ("score" if self._by_score else "wald")
+        check_choice("kind", kind, ["score", "wald", "percentile"])
+        if kind != "score" or not self.converged:
+            return super().conf_int(level, kind=kind.replace("score", "wald"))
+        limits = [self._profile.limits(k, check_level(level)) for k in range(len(self.coef))]
+        return pd.DataFrame(limits, self.coef.index, ["lower", "upper"])
+
+    def gap_ratios(self, level: float = 0.95, *, kind: str | None = None) -> pd.DataFrame:
         """exp(coef) with its limits. For ``episode``, the ratio of a gap to the one before it."""
         return self._ratios(level, kind)
 
@@ -56,7 +80,7 @@ class TrendResult(Result):
 
         A positive `z` means that they grow, and `p` is two-sided. The test needs no estimate. Its
         null hypothesis is that *all* coefficients are 0, so it adjusts for no other term:
-        `wald_test` does.
+        `score_test` does.
         """
         names = self.coef.index.tolist()
         if term is None:
@@ -78,3 +102,40 @@ class TrendResult(Result):
         )
         table = pd.DataFrame({"z": test.z, "p": test.p}, self.coef.index)
         return report._then(Report([heading], table, ()))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_profile"}
+
+    @property
+    def _by_score(self) -> bool:
+        return self.converged and self._pairs is not None and self.options["variance"] == "sandwich"
+
+    @cached_property
+    def _profile(self) -> ScoreProfile:
+        if self._pairs is None:
+            raise ValueError(SAVED_WITHOUT_DATA)
+        pairs: Any = self._pairs
+        return ScoreProfile(GapPairs(*pairs), self.options["comparability"], self.coef.to_numpy())
+
+    def _z_and_p(self) -> tuple[pd.Series, pd.Series]:
+        if not self._by_score:
+            return super()._z_and_p()
+        z = pd.Series(self._profile.z_at_0(), self.coef.index)
+        return z, self._profile.p(z)
+
+    def _wald_doubt(self, chosen: NDArray[np.bool_], test: WaldTest) -> str | None:
+        if not self._by_score:
+            return super()._wald_doubt(chosen, test)
+        if not (p := self._score_test(chosen).p) < min(0.05, test.p / 2):
+            return None
+        return (
+            "The sandwich of a trend can be far too large, and the Wald test then misses an "
+            f"effect. Use score_test, which gives p = {p:.2g}."
+        )
+
+    def _score_test(self, held: NDArray[np.bool_]) -> ScoreTest:
+        if held.sum() == 1:
+            z = self._profile.z(int(held.argmax()), 0.0)
+            return ScoreTest(z**2, 1, float(self._profile.p(z)))
+        score = self._profile.null_score(held)
+        return hypotheses.score_test(score, len(score.terms), robust=True)

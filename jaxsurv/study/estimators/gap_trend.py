@@ -24,7 +24,7 @@ class GapTrend(Selecting):
     """`core.fit_gap_trend` with its options, for one coefficient.
 
     It also reports the mean numbers of pairs, comparability being taken at the truth; ``t_cp``, the
-    coverage of the 95% t limits that `jaxsurv.gap_trend` gives; and ``rejected``, how often the
+    coverage of the 95% t limits from the standard error; and ``rejected``, how often the
     test for trend rejects at 5%.
     """
 

@@ -58,7 +58,9 @@ def test_an_inverse_gaussian_row_of_table_4_holds_the_shape_fixed():
 
 def test_an_effect_that_hardly_varies_is_a_fixed_one():
     fixed = js.additive_hazards(f"{FORMULA} + high_risk", EYES, cluster="id")
-    assert_allclose(fit_to(frailty_variance=1e-12).to_frame(), fixed.to_frame(), rtol=1e-6)
+    expected = fixed.to_frame()
+    expected.loc["high_risk", "p"] /= 2  # one-sided
+    assert_allclose(fit_to(frailty_variance=1e-12).to_frame(), expected, rtol=1e-6)
 
 
 def test_the_reference_values(shared):
@@ -94,10 +96,17 @@ def test_a_few_early_events_do_not_pass_for_an_effect(seed):
         assert not fit_to(data).converged
 
 
-def test_an_effect_within_its_error_of_zero_is_noted():
-    formula = "Surv(years, event) ~ trt + high_risk"
-    found = fit_to(formula=formula, random="adult", frailty_variance=1e-4)
-    assert "'adult' is within two standard errors of 0" in found.notes[-1]
+def test_a_random_effect_is_tested_as_a_fixed_one_and_may_be_0_unless_that_rejects(fit):
+    fixed = js.additive_hazards(f"{FORMULA} + high_risk", EYES, cluster="id")
+    row, expected = fit.to_frame().loc["high_risk"], fixed.to_frame().loc["high_risk"]
+    assert_allclose(row[["z", "p"]], [expected.z, expected.p / 2])
+    assert fit.conf_int(1 - 1.01 * row.p).lower["high_risk"] > 0.1
+    assert fit.conf_int(1 - 0.99 * row.p).lower["high_risk"] == 0
+    assert_allclose(fit.wald_test(), fixed.wald_test())
+    assert_allclose(fit.score_test("high_risk"), fixed.score_test("high_risk"))
+    assert "one-sided test of a fixed effect" in fit.notes[-1]
+    z = fit.to_frame().z["adult"]  # a fixed effect is tested beside the random one
+    assert fit.score_test("adult").statistic == pytest.approx(z**2, rel=0.05)
 
 
 @pytest.mark.parametrize("unit", [1e-6, 365.25])

@@ -53,6 +53,7 @@ def test_every_case_of_the_reference_material(shared):
 
 
 @pytest.mark.parametrize(("scale", "shift"), [(1e9, 0), (1e-9, 0), (1, 1e6)])
+@pytest.mark.filterwarnings("ignore:.*limits tend to be too narrow")
 def test_units_row_order_and_labels_change_nothing(kidney, scale, shift):
     changed = kidney.assign(
         age=kidney["age"] * scale + shift,
@@ -65,6 +66,7 @@ def test_units_row_order_and_labels_change_nothing(kidney, scale, shift):
     assert_allclose(survival, first.predict_survival(kidney, times=30), rtol=1e-8)
 
 
+@pytest.mark.filterwarnings("ignore:.*limits tend to be too narrow")
 def test_whole_weights_are_repeated_rows_under_breslow_and_0_is_no_row(kidney):
     weighted = kidney.assign(w=np.arange(76) % 3)
     repeated = kidney.loc[kidney.index.repeat(weighted["w"])]

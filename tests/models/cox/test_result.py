@@ -34,6 +34,7 @@ def test_each_stratum_has_its_own_curve_and_its_own_end(cgd):
 
 
 @pytest.mark.parametrize("late", [False, True])
+@pytest.mark.filterwarnings("ignore:.*limits tend to be too narrow")
 def test_the_robust_baseline_error_is_that_of_refits_with_changed_weights(cgd, kidney, late):
     data, formula, strata = (cgd, CGD, "sex") if late else (kidney, KIDNEY, None)
     data = data.assign(w=1 + data["age"] / 50, site=data["id"] % 6)

@@ -146,6 +146,7 @@ def test_with_intervals_the_test_is_the_score_test_of_coxph():
 
 
 @pytest.mark.parametrize("cluster", [None, "id"])
+@pytest.mark.filterwarnings("ignore:.*fewer than 5 events")
 def test_a_group_that_meets_no_other_adds_no_degree_of_freedom(cluster):
     early = KIDNEY.assign(sex=np.where(KIDNEY["id"] == 1, "x", KIDNEY["sex"]))
     early.loc[early["id"] == 1, ["time", "event"]] = [1, 0]

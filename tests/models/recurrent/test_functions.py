@@ -42,6 +42,7 @@ def test_the_bladder_trial(bladder, model, beta, eta):
         assert_allclose((near.coef - wanted) / ours.se, 0, atol=0.5)
 
 
+@pytest.mark.filterwarnings("ignore:.*limits tend to be too narrow")
 def test_the_sandwich_agrees_with_central_differences_and_with_resampling(bladder, fit):
     assert_allclose(fit.se, [0.32530, 0.09348, 0.11225], rtol=0.25)  # of the same NumPy version
     # With 21 deaths, a few perturbed equations have no root, and a few have one far away.
@@ -57,6 +58,7 @@ def test_the_sandwich_agrees_with_central_differences_and_with_resampling(bladde
         assert_allclose(result.joint_cov.loc["terminal", "terminal"], result.terminal.cov)
 
 
+@pytest.mark.filterwarnings("ignore:.*limits tend to be too narrow")
 def test_huang_wang_on_the_bladder_trial(bladder):
     fit = js.huang_wang(FORMULA, bladder, **COLUMNS)
     assert_allclose(fit.coef, [-0.3653188518, 0.2019406727, 0.02190341142], rtol=1e-8)
@@ -169,6 +171,7 @@ def test_too_many_comparisons_are_refused_before_any_is_made():
         js.recurrent_aft("Surv(stop, event) ~ x", data, method="exact", **COLUMNS)
 
 
+@pytest.mark.filterwarnings("ignore:.*limits tend to be too narrow")
 def test_a_death_at_time_0_says_nothing_of_the_rate(bladder):
     early = bladder.head(1).assign(id=-1, start=0, stop=0, event=0, terminal=1, number=8)
     both = bladder, pd.concat([bladder, early])
@@ -191,6 +194,7 @@ def test_recurrences_at_a_few_visits_warn():
     assert any("ties='efron'" in str(warning.message) for warning in caught)
 
 
+@pytest.mark.filterwarnings("ignore:.*limits tend to be too narrow")
 def test_only_tied_recurrences_cost_a_second_fit(bladder, monkeypatch):
     spy = Mock(wraps=fitting.fit_huang_wang)
     monkeypatch.setattr(fitting, "fit_huang_wang", spy)

@@ -35,7 +35,7 @@ def test_the_fit_is_that_of_the_literal_pairs_with_t_limits(bladder):
     assert literal.terms(coef).sum() == pytest.approx(0, abs=1e-9)
     se = np.sqrt(literal.cov(coef)[0, 0])
     limits = coef[0] + np.array([0, -1, 1]) * stats.t.ppf(0.975, literal.n - 1) * se
-    np.testing.assert_allclose(bladder.gap_ratios().loc["episode"], np.exp(limits), rtol=1e-8)
+    np.testing.assert_allclose(bladder.gap_ratios(kind="wald").iloc[0], np.exp(limits), rtol=1e-8)
     shift = literal.z @ coef
     comparable = (literal.lo <= shift) & (shift <= literal.hi)
     assert (bladder.n_pairs, bladder.n_comparable) == (len(shift), comparable.sum())
@@ -158,7 +158,7 @@ def test_fewer_than_twenty_subjects_for_each_term_warn_that_the_sandwich_is_too_
         data = SIMULATED.assign(dose=SIMULATED.dose * varies, time=SIMULATED.start * varies)
         return fit(data, "Surv(start, stop, event) ~ dose + time")
 
-    assert not any("too large" in note for note in varying_in(40).notes)
+    assert not any("tend to be too large" in note for note in varying_in(40).notes)
     with pytest.warns(js.DataWarning, match="2 coefficients .* only 39 subjects.* too large"):
         varying_in(39)
 
