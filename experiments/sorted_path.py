@@ -1,4 +1,4 @@
-"""How far the default `aft` is from the sum over all pairs, with many terms and with rare ones."""
+"""How far the sorted path of `aft` is from the pairs, with many terms and with rare ones."""
 
 import argparse
 import warnings
@@ -50,12 +50,16 @@ def fit(formula, data, **options):
 ALL = ["gehan", "logrank", "prentice-wilcoxon"]
 # The design with its rows and terms, the number of data sets, and the rank weights.
 CASES = {
+    "20 indicators from 0.2%": ((partial(exposures, rarest=0.002), 20_000, 20), 1, ALL[:2]),
     "1 indicator of 1%": ((exposures, 2100, 1), 5, ALL),
     "20 indicators from 1%": ((exposures, 2100, 20), 5, ALL),
     "30 centres": ((centres, 2100, 29), 3, ALL),
-    "100 continuous terms": ((normal, 2100, 100), 1, ALL),
-    "100 indicators from 0.5%": ((partial(exposures, rarest=0.005, longest=4), 2100, 100), 1, ALL),
-    "20 indicators from 0.2%": ((partial(exposures, rarest=0.002), 20_000, 20), 1, ALL[:2]),
+    "100 continuous terms": ((normal, 2100, 100), 1, ALL[:2]),
+    "100 indicators from 0.5%": (
+        (partial(exposures, rarest=0.005, longest=4), 2100, 100),
+        1,
+        ALL[:2],
+    ),
 }
 
 
@@ -65,18 +69,20 @@ def compare(design, count, rank_weight):
     for seed in range(count):
         given = simulate(*design, seed)
         quick, exact = (
-            fit(*given, rank_weight=rank_weight, algorithm=a) for a in ("auto", "pairs")
+            fit(*given, rank_weight=rank_weight, algorithm=a) for a in ("sorted", "pairs")
         )
         apart = (quick.se / exact.se - 1).abs(), (quick.coef - exact.coef).abs() / exact.se
-        found.append([*map(np.max, np.array(apart)), quick.options["algorithm"] == "sorted"])
-    return *np.max(found, axis=0)[:2].round(3), int(np.sum(found, axis=0)[2])
+        found.append(np.max(apart, axis=1))
+    return np.max(found, axis=0).round(3)
 
 
 def main():
-    argparse.ArgumentParser(description=__doc__).parse_args()
-    for name, (design, count, weights) in CASES.items():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("designs", nargs="*", default=list(CASES), help="by default, all")
+    for name in parser.parse_args().designs:
+        design, count, weights = CASES[name]
         rows = [(name, weight, count, *compare(design, count, weight)) for weight in weights]
-        show(pd.DataFrame(rows, columns=["design", "weight", "sets", "se", "estimate", "sorted"]))
+        show(pd.DataFrame(rows, columns=["design", "weight", "sets", "se", "estimate"]))
 
 
 if __name__ == "__main__":

@@ -25,10 +25,16 @@ def test_sorting_gives_the_numbers_of_the_pairs(design, terms, rank_weight):
     assert ((quick.coef - exact.coef).abs() < 0.25 * exact.se).all()
 
 
+def test_a_log_rank_fit_with_very_few_events_in_a_group_goes_by_pairs():
+    given = simulate(exposures, 2100, 1)
+    assert fit(*given).options["algorithm"] == "sorted"
+    assert fit(*given, rank_weight="logrank").options["algorithm"] == "pairs"
+
+
 def test_smoothing_does_not_inflate_a_log_rank_fit_under_heavy_censoring():
     """Exponential times have proportional hazards too, and Cox's model is as efficient."""
     given = simulate(exposures, 2100, 20)
-    found = fit(*given, rank_weight="logrank")
+    found = fit(*given, rank_weight="logrank", algorithm="sorted")
     with warnings.catch_warnings(action="ignore", category=js.DataWarning):
         cox = js.cox(*given)
     assert np.median(found.se / cox.se) == pytest.approx(1, abs=0.15)

@@ -45,7 +45,7 @@ class RankEquation:
 
     rho: float | None
     algorithm: str
-    sparse: bool = False  # whether a term rests on few events, for `sigma_offsets`
+    sparse: bool = False  # whether a term rests on few events, for `smoothing_offsets`
 
     def __call__(self, beta: Array, data: RankData, weight: Array) -> Score:
         rows, total = data.merged(weight)

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsurv.core.aft.kernel import Points, Smoothed, compare, points, with_ones
-from jaxsurv.core.aft.sigma_points import STEP_FUNCTION, residuals, sigma_offsets, slope_between
+from jaxsurv.core.aft.sigma_points import STEP_FUNCTION, residuals, slope_between, smoothing_offsets
 from jaxsurv.core.equation import Score
 from jaxsurv.numerics.implicit import refuse_derivatives
 from jaxsurv.numerics.pair_tiles import row_sums
@@ -42,7 +42,7 @@ def sorted_score(beta: Array, data: Smoothed, weight: Array, rho: float, sparse:
     in Φ. The slope is that of U's linear part.
     """
     beta, data, weight = refuse_derivatives(STEP_FUNCTION, (beta, data, weight))
-    x, w, offsets = data.x, weight / weight.sum(), sigma_offsets(data.smoothing.matrix, sparse)
+    x, w, offsets = data.x, weight / weight.sum(), smoothing_offsets(data, sparse)
     rankings = lax.map(lambda offset: rank(residuals(beta + offset, data, weight)), offsets)
 
     def sums(direction: Callable[..., Array], ranking: Ranking, values: Array) -> Array:

@@ -11,6 +11,7 @@ from jaxsurv.core.aft.kaplan_meier import product_limit, rank_residuals
 from jaxsurv.core.aft.sigma_points import sigma_offsets, slope_between
 from jaxsurv.core.root import Sandwich
 from jaxsurv.core.sample import Sample, weights_and_clusters
+from jaxsurv.numerics.batching import map_passes
 from jaxsurv.numerics.inverse import inverse
 
 # Iterates are the same if their fitted values differ by less than this, in residual SDs.
@@ -113,8 +114,8 @@ def least_squares_sandwich(
         weighted = sample._replace(weight=weight * multiplier[cluster])
         return _Regression.of(weighted).step(coef, exchangeable)
 
-    ones, offsets = jnp.ones_like(weight), sigma_offsets(smoothing, sparse=True)
-    slope = slope_between(offsets, lax.map(lambda offset: step(coef + offset, ones), offsets))
+    ones, offsets = jnp.ones_like(weight), sigma_offsets(smoothing, directions=32)
+    slope = slope_between(offsets, map_passes(lambda offset: step(coef + offset, ones), offsets))
     return Sandwich(inverse(slope), jax.jacrev(step, argnums=1)(coef, ones).T)
 
 

@@ -6,11 +6,13 @@ points give the slope.
 """
 
 from collections.abc import Callable
+from statistics import NormalDist
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from numpy.typing import NDArray
 
 from jaxsurv.core.aft.kernel import Smoothed
 from jaxsurv.core.equation import Score
@@ -24,23 +26,41 @@ STEP_FUNCTION = "the sorted path is a step function: differentiate with algorith
 # Above this many rows, smoothing the influences moves a standard error by about 3e-5 of itself.
 LARGE = 2**17
 # The score of a term that rests on a few events bends within a standard error, so that it takes
-# this many directions to find its mean.
-SPARSE_DIRECTIONS = 32
+# this many directions, and at least 2p, to find its mean.
+SPARSE_DIRECTIONS = 64
 
 
-def sigma_offsets(matrix: Array, sparse: bool) -> Array:
+def sigma_offsets(matrix: Array, directions: int) -> Array:
     """Points with mean 0 and covariance `matrix`; the second half mirrors the first.
 
-    They lie in p directions, or in more if a term is `sparse`. Along the axes, each would move one
+    They lie in so many `directions`, and at least in p. Along the axes, each would move one
     coefficient by √p standard errors, over which the score of a sparse term flattens. In general
     position, every point moves every coefficient by about one, as a normal draw does.
     """
-    count = max(len(matrix), SPARSE_DIRECTIONS) if sparse else len(matrix)
-    # This generator's numbers are the same in every version of NumPy.
-    draws = np.random.RandomState(0).standard_normal((count, len(matrix)))
-    left, _, right = np.linalg.svd(draws, full_matrices=False)
-    reach = jnp.asarray(count**0.5 * left @ right, matrix.dtype) @ jnp.linalg.cholesky(matrix).T
+    points = _standard_points(max(directions, len(matrix)), len(matrix))
+    reach = jnp.asarray(points, matrix.dtype) @ jnp.linalg.cholesky(matrix).T
     return jnp.concatenate([reach, -reach])
+
+
+def smoothing_offsets(data: Smoothed, sparse: bool) -> Array:
+    """The points that stand for the smoothing: 2p of them, or more if a term is `sparse`."""
+    matrix = data.smoothing.matrix
+    return sigma_offsets(matrix, max(SPARSE_DIRECTIONS, 2 * len(matrix)) if sparse else 0)
+
+
+def _standard_points(count: int, p: int) -> NDArray:
+    """Points with the identity for their second moments, and nearly normal margins."""
+
+    def orthogonal(points: NDArray) -> NDArray:
+        left, _, right = np.linalg.svd(points, full_matrices=False)
+        return count**0.5 * left @ right
+
+    # This generator's numbers are the same in every version of NumPy.
+    points = orthogonal(np.random.RandomState(0).standard_normal((count, p)))
+    sizes = np.array([NormalDist().inv_cdf(0.5 + (k + 0.5) / (2 * count)) for k in range(count)])
+    for _ in range(20 if count > p else 0):  # p points have no freedom to spare
+        points = orthogonal(np.sign(points) * sizes[np.abs(points).argsort(axis=0).argsort(axis=0)])
+    return points
 
 
 def slope_between(offsets: Array, values: Array) -> Array:
@@ -88,7 +108,7 @@ def sorted_score(
         residual = residuals(beta + offset, data, weight)
         return None, step_value(residual, data.event, data.x, weight / weight.sum())
 
-    offsets = sigma_offsets(data.smoothing.matrix, sparse)
+    offsets = smoothing_offsets(data, sparse)
     if len(weight) > LARGE and not sparse:
         # Two points in each turn of the loop, as XLA gives one sort only one core.
         _, (losses, values) = lax.scan(value_at, None, offsets, unroll=2)

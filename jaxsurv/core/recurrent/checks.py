@@ -40,8 +40,9 @@ from jaxsurv.core.recurrent.exits import TIE, Models
 from jaxsurv.core.recurrent.histories import Histories, Subjects, prepare, scale_of
 from jaxsurv.core.recurrent.recurrences import common_limits, recurrences
 from jaxsurv.core.recurrent.terminal import Transformation, transformation_data
-from jaxsurv.numerics.batching import map_in_chunks
+from jaxsurv.numerics.batching import map_passes
 from jaxsurv.numerics.compiling import quick_jit
+from jaxsurv.numerics.tuning import tuning
 
 GRID = 200
 OVER_TIME = ("ph", "po")
@@ -149,8 +150,8 @@ def _along_residuals(
     def score_at(offset: Array) -> Array:
         return _score(process_at(coef + offset), x, weight, grid).ravel()
 
-    offsets = sigma_offsets(influence.T @ influence, sparse=True)
-    slope = slope_between(offsets, map_in_chunks(score_at, offsets, 1))
+    offsets = sigma_offsets(influence.T @ influence, directions=32)
+    slope = slope_between(offsets, map_passes(score_at, offsets))
 
     def change(step: Array, extra: Array) -> Array:
         return by_weight(extra) + (slope @ step).reshape(observed.shape)
@@ -187,10 +188,9 @@ def _test(path: _Path, weight: Array, influence: Array, key: Array, n_resamples:
         g = exponential[position] - 1
         return path.change(g @ influence, weight * g)
 
-    # In a batch, "po" would solve for h₂ at every exit, and not only at the deaths.
-    null = null_paths(
-        null_path, key, n_resamples, len(weight), draw=jax.random.exponential, chunk_size=1
-    )
+    at_once = 64 if tuning().parallel else 1
+    draw = jax.random.exponential
+    null = null_paths(null_path, key, n_resamples, len(weight), draw=draw, chunk_size=at_once)
     paths = jnp.concatenate([path.observed[None], null])
     paths = paths[..., 0] if paths.shape[-1] == 1 else jnp.linalg.norm(paths, axis=-1)
     paths /= jnp.sqrt(weight.sum())

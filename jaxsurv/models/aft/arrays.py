@@ -57,8 +57,8 @@ def find_repeats(rows: Rows) -> tuple[int, Repeats | None]:
     return len(distinct), Repeats(*padded)
 
 
-def has_sparse_term(rows: Rows) -> bool:
-    """Whether some contrast of the covariates rests on about 50 events or fewer.
+def has_sparse_term(rows: Rows, events: int = 50) -> bool:
+    """Whether some contrast of the covariates rests on fewer than about so many `events`.
 
     Among the events, each of a group's k has a leverage of at least 1/k.
     """
@@ -67,7 +67,7 @@ def has_sparse_term(rows: Rows) -> bool:
     x *= np.sqrt(weight)[:, None]
     x /= np.maximum(np.linalg.norm(x, axis=0), np.finfo(float).tiny)
     leverage = np.einsum("ij,ij->i", x @ np.linalg.pinv(x.T @ x), x)
-    return bool(leverage.max() > 1 / 50)
+    return bool(leverage.max() > 1 / events)
 
 
 def paths_to_try(algorithm: str, smoothing: str, distinct: int) -> list[str]:

@@ -27,6 +27,9 @@ from jaxsurv.models.fitting import call_core, result_fields
 from jaxsurv.models.randomness import resampling_options
 
 DETAILS = ("smoothing", "loss", "gap", "correlation")
+# With fewer events for a term, the weights other than Gehan's depend on the far tails of the
+# smoothing, which only the pairs reach.
+VERY_SPARSE = 10
 TITLES = {
     "aft": "Accelerated failure time model",
     "gap_aft": "Accelerated failure time model for gap times",
@@ -105,6 +108,8 @@ def _estimate(rows: Rows, algorithm: str, **options: Any) -> tuple[Estimate, str
         return call_core(fit_aft, sample, algorithm=path, _repeats=merge, **options | changes)
 
     path, *fallback = paths_to_try(algorithm, kind_of(options["smoothing"]), distinct)
+    if fallback and options["rank_weight"] != "gehan" and has_sparse_term(rows, VERY_SPARSE):
+        return fit("pairs"), "pairs"
     if fallback:  # settle the path before any resampling
         resamples = options["variance"] in REFITTING
         found = fit(path, variance="sandwich") if resamples else fit(path)
