@@ -3,16 +3,14 @@
 import csv
 import io
 import re
+from collections import Counter
 from collections.abc import Iterator
 from itertools import islice
-
-import clevercsv
 
 from jaxsurv.data.header import TOP_LINES, Line
 from jaxsurv.data.limits import check_shape
 from jaxsurv.errors import DataError
 
-SEPARATORS = "\t;,| "
 _SAMPLE = 100_000  # characters
 
 
@@ -28,15 +26,31 @@ def split(text: str) -> tuple[str, list[Line]]:
     if declared := re.match(r'"?sep=(.)"?(?=[\r\n])', text):  # Excel's own first line
         separator, text = declared[1], text[declared.end() :]
     else:
-        first = list(islice(io.StringIO(text[:_SAMPLE], newline=None), 2 * TOP_LINES))
-        sample = [line for line in first if not line.startswith("#")]  # prose would suggest spaces
-        dialect = clevercsv.Detector().detect("".join(sample or first), SEPARATORS)
-        separator = (dialect and dialect.delimiter) or ","
+        separator = _separator(text)
     lines = _lines(text, separator)
     top = list(islice(lines, TOP_LINES))
     rows = max(text.count("\n"), text.count("\r"))
     check_shape(rows, max((len(cells) for _, cells in top), default=0))
     return separator, [*top, *lines]
+
+
+def _separator(text: str) -> str:
+    import clevercsv
+
+    first = list(islice(io.StringIO(text[:_SAMPLE], newline=None), 2 * TOP_LINES))
+    kept = [line for line in first if not line.startswith("#")]  # prose would suggest spaces
+    sample = "".join(kept or first)
+    lines = re.sub(r'"[^"]*"', "", sample).splitlines()
+
+    def evenness(sign: str) -> tuple[int, int]:
+        counts = Counter(line.count(sign) for line in lines if sign in line)
+        return max(((n, width) for width, n in counts.items()), default=(0, 0))
+
+    # CleverCSV would cut at a sign that the rows have and the header lacks, as in C50,C51. So it
+    # only chooses between spaces and the sign that gives the most lines one width.
+    sign = max("\t;,|", key=evenness)
+    dialect = clevercsv.Detector().detect(sample, [sign, " "])
+    return (dialect and dialect.delimiter) or sign
 
 
 def _lines(text: str, separator: str) -> Iterator[Line]:

@@ -12,14 +12,13 @@ from typing import IO, Any
 
 import numpy as np
 import pandas as pd
-from pyarrow import BufferReader, ipc, parquet
 
 from jaxsurv.data import delimited, limits, statistical, text, workbook
 from jaxsurv.data.cells import convert
 from jaxsurv.data.frames import from_foreign
 from jaxsurv.data.header import text_table
 from jaxsurv.data.messages import listing
-from jaxsurv.errors import DataError
+from jaxsurv.errors import DataError, DataWarning
 
 # A file is known by its first bytes, as standard input has no name and names can be wrong.
 _FORMATS = {
@@ -162,6 +161,8 @@ def _table(
 
 
 def _arrow(raw: bytes, kind: str) -> pd.DataFrame:
+    from pyarrow import BufferReader, ipc, parquet
+
     if kind == "Arrow":
         return from_foreign(ipc.open_file(BufferReader(raw)).read_all())
     file = parquet.ParquetFile(BufferReader(raw))
@@ -188,8 +189,10 @@ def _explained(kind: str) -> Iterator[None]:
     """The readers fail in many ways. Say which of them the user can mend."""
     try:
         yield
-    except DataError:
+    except (DataError, DataWarning):  # the latter is raised where warnings are errors
         raise
+    except ImportError as error:
+        raise DataError(f"this {kind} file needs a package: pip install {error.name}") from None
     except Exception as error:
         reason = " ".join(str(error).split())[:200]
         if isinstance(error, UnicodeError) or re.search("encoding|character set", reason):

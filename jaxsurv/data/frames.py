@@ -3,17 +3,16 @@
 from typing import Any
 
 import pandas as pd
-import pyarrow as pa
 
-# Integers with a gap must not become floats, which would round long ids.
-_NULLABLE = {pa.int64(): pd.Int64Dtype(), pa.uint64(): pd.UInt64Dtype()}
+_NULLABLE = {"int64": pd.Int64Dtype(), "uint64": pd.UInt64Dtype()}
 
 
 def from_foreign(data: Any) -> Any:
     """A Polars or Arrow frame as a pandas frame; anything else as it is."""
-    if isinstance(data, pa.Table | pa.RecordBatch):
+    package = type(data).__module__.partition(".")[0]
+    if package == "pyarrow" and type(data).__name__ in ("Table", "RecordBatch"):
         return _to_pandas(data)
-    if not (type(data).__module__.startswith("polars.") and hasattr(data, "lazy")):
+    if not (package == "polars" and hasattr(data, "lazy")):
         return data
     import polars as pl
 
@@ -27,4 +26,7 @@ def from_foreign(data: Any) -> Any:
 
 
 def _to_pandas(data: Any) -> pd.DataFrame:
-    return data.to_pandas(date_as_object=False, types_mapper=_NULLABLE.get)
+    """Integers with a gap must not become floats, which would round long ids."""
+    frame = data.to_pandas(date_as_object=False, types_mapper=lambda kind: _NULLABLE.get(str(kind)))
+    whole = (c for _, c in frame.items() if c.dtype in _NULLABLE.values() and not c.hasnans)
+    return frame.astype({values.name: values.dtype.numpy_dtype for values in whole})

@@ -7,19 +7,20 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import pyreadstat
 from pandas.api.types import infer_dtype
 
 from jaxsurv.data import limits, text
+from jaxsurv.data.caller import warn
 from jaxsurv.data.labels import labelled
-from jaxsurv.data.messages import choose_sheet
+from jaxsurv.data.messages import choose_sheet, listing
+from jaxsurv.errors import DataWarning
 
-READERS: dict[str, Any] = {
-    "SAS": pyreadstat.read_sas7bdat,
-    "SAS transport": pyreadstat.read_xport,
-    "Stata": pyreadstat.read_dta,
-    "SPSS": pyreadstat.read_sav,
-    "SPSS portable": pyreadstat.read_por,
+READERS = {
+    "SAS": "read_sas7bdat",
+    "SAS transport": "read_xport",
+    "Stata": "read_dta",
+    "SPSS": "read_sav",
+    "SPSS portable": "read_por",
 }
 # pyreadstat converts the commonest formats of dates, and any others that it is given.
 _DATES = r"%-?t?d|MONYY|WORDDAT|WEEKDAT|YYMON|YYQ|MMYY|YYMM|JULIAN|NLDATE|MOYR|QYR|WKYR"
@@ -34,12 +35,31 @@ def read_table(raw: bytes, kind: str, sheet: str | None, encoding: str | None) -
         return _transport(raw, sheet, encoding)
     # ReadStat takes iconv's names of encodings.
     options = {"encoding": codecs.lookup(encoding).name.replace("_", "-")} if encoding else {}
-    return _read(raw, kind, **options)[0]
+    table, about = _read(raw, kind, **options)
+    if kind == "Stata":
+        _check_stata_end(raw, about)
+    return table
+
+
+def _check_stata_end(raw: bytes, about: Any) -> None:
+    """The value labels come last, and ReadStat passes over those that are cut off."""
+    if raw.startswith(b"<stata_dta>"):
+        if b"</stata_dta>" not in raw:
+            raise EOFError("it ends within its value labels")
+    # Before Stata 13 nothing marks the end, and a whole file may name labels that were dropped.
+    elif lost := [c for c, own in about.variable_to_label.items() if own not in about.value_labels]:
+        message = (
+            f"The file lacks the value labels that it names for {listing(lost)}, so their codes "
+            "are read as numbers. Check that it was copied whole, or write C() around them."
+        )
+        warn(DataWarning(message))
 
 
 def _read(raw: bytes, kind: str, **options: Any) -> tuple[pd.DataFrame, Any]:
+    import pyreadstat
+
     def read(**more: Any) -> tuple[pd.DataFrame, Any]:
-        return READERS[kind](io.BytesIO(raw), **options, **more)
+        return getattr(pyreadstat, READERS[kind])(io.BytesIO(raw), **options, **more)
 
     about = read(metadataonly=True)[1]
     limits.check_shape(about.number_rows or 0, about.number_columns)

@@ -1,5 +1,6 @@
 import gzip
 import io
+import subprocess
 import sys
 
 import numpy as np
@@ -272,3 +273,35 @@ def test_a_polars_categorical_is_sorted_and_its_longest_ids_stay_distinct():
     )
     assert list(frame["arm"].cat.categories) == ["high", "low"]
     assert frame["id"].nunique() == 2
+
+
+@pytest.mark.parametrize("separator", "\t;")
+@pytest.mark.parametrize("title", ["", "Trial data\n"])
+@pytest.mark.parametrize(
+    ("rows", "first"), [("C50,C51 A|B\nC34,C35 C|D\n", "C50,C51"), ("56,7 2,5\n94,5 9,8\n", 56.7)]
+)
+def test_commas_in_every_row_are_not_taken_for_the_separator(
+    read_text, separator, title, rows, first
+):
+    data = read_text(title + ("a b\n" + rows * 4).replace(" ", separator))
+    assert (list(data), len(data), data["a"].iloc[0]) == (["a", "b"], 8, first)
+
+
+@pytest.mark.parametrize("kind", [pa.table, pl.DataFrame])
+def test_integers_without_a_gap_stay_plain(kind):
+    data = as_frame(kind({"a": [1, 2], "b": [2**60 + 1, None]}))
+    assert (data["a"].dtype, data["b"][0]) == (np.int64, 2**60 + 1)
+
+
+def test_a_data_frame_needs_none_of_the_readers_packages():
+    code = """
+import sys
+sys.modules.update(pyarrow=None, pyreadstat=None, clevercsv=None)  # an import of these now fails
+import pandas as pd
+import jaxsurv as js
+from jaxsurv.data.rows import survival_rows
+js.aft, js.cox, js.read
+data = pd.DataFrame({"t": [1, 2, 3], "g": ["a", "b", "a"]})
+assert survival_rows("Surv(t, 1) ~ g", data).x.tolist() == [[0], [1], [0]]
+"""
+    subprocess.run([sys.executable, "-c", code], check=True)

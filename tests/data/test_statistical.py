@@ -6,7 +6,7 @@ import pandas as pd
 import pyreadstat
 import pytest
 
-from jaxsurv import DataError, read
+from jaxsurv import DataError, DataWarning, read
 from jaxsurv.data.labels import as_codes
 from jaxsurv.data.rows import survival_rows
 
@@ -129,3 +129,16 @@ def test_ids_that_single_precision_has_rounded_are_refused(frame, tmp_path, writ
     getattr(frame.assign(id=(frame.id + 123_456_789).astype("float32")), writer)(tmp_path / "a")
     with pytest.raises(DataError, match="'id' holds floats so large"):
         survival_rows("Surv(time, event) ~ x", read(tmp_path / "a"), cluster="id")
+
+
+def test_a_stata_file_cut_within_its_labels_does_not_pass_for_numbers(saved):
+    def content(version):
+        labels = {"g": {1: "a", 2: "b", 3: "c"}}
+        return saved("dta", {"g": [1, 2, 3]}, variable_value_labels=labels, version=version)
+
+    for version in 12, 14:
+        assert read(content(version))["g"].tolist() == ["a", "b", "c"]
+    with pytest.raises(DataError, match="ends within its value labels"):
+        read(io.BytesIO(content(14).read_bytes()[:-40]))
+    with pytest.warns(DataWarning, match="lacks the value labels that it names for 'g'"):
+        assert read(io.BytesIO(content(12).read_bytes()[:-3]))["g"].tolist() == [1, 2, 3]
