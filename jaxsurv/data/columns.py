@@ -169,7 +169,7 @@ def dates_error(name: str) -> DataError:
     """The error for dates or durations where numbers are needed: their unit is not ours to pick."""
     return DataError(
         f"{name!r} holds dates or durations. Make a column of numbers in the unit you mean, "
-        "such as (end - entry) / pd.Timedelta(days=1), or write that in the formula."
+        "such as (end - entry) / pd.Timedelta(days=1), or put that in the formula within I()."
     )
 
 

@@ -40,6 +40,8 @@ def evaluation_error(error: Exception, names: Names, code: str) -> DataError:
         advice += " For booleans with missing values, write flag.astype(float) == 1."
     elif "where(" in code:
         advice += " For text results, write C(np.where(...))."
+    if "^" in code:
+        advice += " Write ** for a power."
     if re.search(r"\b(min|max)\(", code):
         advice += " To compare within rows, write np.minimum(a, b) or np.maximum(a, b)."
     reason = names.restore(str(error)).rstrip(".")

@@ -10,7 +10,7 @@ from formulaic import SimpleFormula
 
 from jaxsurv.data import caller, limits
 from jaxsurv.data.names import STRING, Names, swap_names
-from jaxsurv.data.pitfalls import check_syntax
+from jaxsurv.data.pitfalls import Nest, check_syntax
 from jaxsurv.data.terms import INTERCEPT, has_dot, read_terms
 from jaxsurv.errors import DataError
 
@@ -49,7 +49,7 @@ class Formula:
     response: dict[str, str]  # the code of "time", "event" and, if given, "start" and "terminal"
     terms: SimpleFormula  # the right side, an intercept first
     n_second: int  # how many of the last terms come from a second right side
-    nests: tuple[tuple[str, str], ...]  # each factor before a /, and the text around that /
+    nests: tuple[Nest, ...]
 
     @property
     def factors(self) -> list[str]:

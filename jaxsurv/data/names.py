@@ -11,6 +11,9 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
 from jaxsurv.data.columns import composed
 from jaxsurv.data.messages import quoted
 from jaxsurv.data.transforms import FUNCTIONS
@@ -18,6 +21,7 @@ from jaxsurv.data.transforms import FUNCTIONS
 STRING = r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'"""
 STAND_IN = re.compile(r"_column(\d+)_")
 _TOKEN = re.compile(rf"{STRING}|`(?P<quoted>[^`]+)`|(?<![\w.])(?P<bare>[^\W\d]\w*(?:\.\w+)*)")
+_TAKE_FUNCTIONS = (".map(", ".apply(", ".pipe(", ".transform(", ".agg(")
 _CLASSES = {name for name, value in FUNCTIONS.items() if isinstance(value, type)}
 _NOT_COLUMNS = {*keyword.kwlist, *_CLASSES, "Treatment", "bool", "float", "int", "str"}
 
@@ -77,7 +81,9 @@ def swap_names(
 
     def call(name: str) -> str:
         if (function := _own_function(name, variables)) is None:
-            return name
+            owner, _, method = name.rpartition(".")
+            is_method = hasattr(pd.Series, method) and owner not in (*FUNCTIONS, *_NOT_COLUMNS)
+            return f"{swap(owner)}.{method}" if owner and is_method else name
         keys = {written: key for key, (written, _) in functions.items()}
         functions[key := keys.get(name, f"_function{len(functions)}_")] = name, function
         return key
@@ -97,7 +103,7 @@ def swap_names(
             prefix = ".".join(parts[:length])
             if prefix in known and (prefix == name or is_call or parts[length] == "dt"):
                 return swap(prefix) + name.removeprefix(prefix)
-        if is_call or text.endswith((".map(", ".apply("), 0, match.start()):
+        if is_call or text.endswith(_TAKE_FUNCTIONS, 0, match.start()):
             return call(name)
         return name if name in _NOT_COLUMNS else swap(name)
 
@@ -112,5 +118,8 @@ def _own_function(name: str, variables: Mapping[str, Any]) -> Callable | None:
     if first in ("Surv", "Gap") or (first in (*FUNCTIONS, *dir(builtins)) and not defined_there):
         return None
     for attribute in attributes:
+        # Through a method, as in age.fillna(0), the user's data would stand in for a column.
+        if not isinstance(found, type) and (hasattr(found, "__len__") or np.isscalar(found)):
+            return None
         found = getattr(found, attribute, None)
     return found if callable(found) else None

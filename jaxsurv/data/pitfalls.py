@@ -16,6 +16,9 @@ from jaxsurv.data.messages import listing
 from jaxsurv.data.names import Names
 from jaxsurv.errors import DataError
 
+Nest = tuple[str, str, str]  # a factor before a /, one after it, and the text around that /
+
+_POWER = "^ would mean 'exclusive or'. Write ** for a power."
 _BRACKETS = "Bracket each comparison, as in (status == 1) | (status == 2)."
 
 
@@ -34,11 +37,12 @@ def check_values(pieces: Iterable[str], arrays: dict[str, Any], names: Names) ->
                 raise DataError(f"In {names.restore(code)}, {problem}")
 
 
-def check_nests(nests: Iterable[tuple[str, str]], arrays: dict[str, Any], names: Names) -> None:
-    """Refuse a / after a measurement, where it nests but was most likely meant to divide."""
-    for factor, text in nests:
-        values = value_of(factor, arrays, names)
-        if _kind(values) == "f" and len(np.unique(values)) > 2:
+def check_nests(nests: Iterable[Nest], arrays: dict[str, Any], names: Names) -> None:
+    """Refuse a / between measurements, where it nests but was most likely meant to divide."""
+    for factor, divisor, text in nests:
+        above, below = value_of(factor, arrays, names), value_of(divisor, arrays, names)
+        can_divide = _kind(below) in "fiu" and not np.isin(below, [0, 1]).all()
+        if can_divide and _kind(above) in "fiu" and len(np.unique(above)) > 2:
             advice = f"The formula's {text} nests terms within groups, and does not divide. Write "
             raise DataError(
                 names.restore(f"{advice}I({text}) for a ratio, or C({factor}) for groups.")
@@ -55,8 +59,8 @@ def _walk(node: ast.AST) -> Iterator[ast.AST]:
 
 def _in_syntax(node: ast.AST, names: Names) -> str | None:
     match node:
-        case ast.BitXor():
-            return "^ would mean 'exclusive or'. Write ** for a power."
+        case ast.BinOp(op=ast.BitXor(), right=b) if not names.read_by(ast.unparse(b)):
+            return _POWER
         case ast.BoolOp() | ast.Not() | ast.IfExp():
             return (
                 f"and, or, not and if do not go row by row. Write &, |, ~ or np.where. {_BRACKETS}"
@@ -132,6 +136,9 @@ def _in_values(node: ast.AST, value: Callable[[ast.expr], Any], names: Names) ->
         case ast.BinOp(left=a, op=ast.Add(), right=b):
             if _kind(value(b)) == "b" and _kind(value(a)) == "b":
                 return "a sum of booleans would mean 'or'. Write 1*a + b to count, or a | b."
+        case ast.BinOp(left=a, op=ast.BitXor(), right=b):
+            if _kind(value(a)) != "b" or _kind(value(b)) != "b":
+                return _POWER
         case ast.Compare(left=a, comparators=[b]):
             for side in (side for side in (a, b) if isinstance(side, ast.Name)):
                 if _kind(values := value(side)) == "O":

@@ -121,9 +121,8 @@ def covariates(formula: Formula, data: pd.DataFrame, selection: Selection) -> di
     """The columns that the right side reads, as plain arrays under their stand-ins."""
     read = _columns(formula, data, selection, formula.factors, terms=True)
     arrays = _arrays(formula, read, formula.factors)
-    check_nests(
-        [nest for nest in formula.nests if nest[0] in formula.factors], arrays, formula.names
-    )
+    nests = [nest for nest in formula.nests if {*nest[:2]} <= {*formula.factors}]
+    check_nests(nests, arrays, formula.names)
     return arrays
 
 

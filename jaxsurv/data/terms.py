@@ -15,13 +15,15 @@ from typing import NamedTuple
 
 from formulaic.parser.types import Factor, Term
 
+from jaxsurv.data.caller import warn
 from jaxsurv.data.limits import check_coefficients
 from jaxsurv.data.names import STRING, Names
-from jaxsurv.data.pitfalls import check_syntax
-from jaxsurv.errors import DataError
+from jaxsurv.data.pitfalls import Nest, check_syntax
+from jaxsurv.errors import DataError, DataWarning
 
 INTERCEPT = Term([Factor("1", eval_method="literal")])
 _PRECEDENCE = {"+": 1, "-": 1, "*": 2, "/": 2, "%in%": 3, ":": 4, "^": 5, "**": 5}
+_SUM = ("+", "-")
 _PYTHON = {"^": "**", "**": "**", ":": " * ", "%in%": " * "}
 
 
@@ -30,8 +32,8 @@ class Part(NamedTuple):
 
     text: str
     terms: tuple[Term, ...]
-    written: frozenset[str] = frozenset()  # the factors that it spells out, and not by a dot
-    nests: tuple[tuple[str, str], ...] = ()  # each factor before a /, and the text around that /
+    nests: tuple[Nest, ...] = ()
+    shift: str = ""  # if it adds or removes a 0 or a 1, the error for crossing it with anything
 
 
 def has_dot(right: str) -> bool:
@@ -46,7 +48,7 @@ def read_terms(right: str, dot: Sequence[str], names: Names) -> Part:
     def operand() -> Part:
         token = tokens.popleft() if tokens else ""
         if token == "(":
-            inner = expression(1)
+            inner = total()
             if not tokens or tokens.popleft() != ")":
                 raise SyntaxError("a bracket is not closed")
             return inner._replace(text=f"({inner.text})")
@@ -54,8 +56,7 @@ def read_terms(right: str, dot: Sequence[str], names: Names) -> Part:
             raise SyntaxError(f"a term is missing {f'before {token}' if token else 'at the end'}")
         if token == ".":
             return Part(".", tuple(Term([Factor(code, eval_method="lookup")]) for code in dot))
-        factor = _factor(token, names)
-        return Part(token, (Term([factor]),), frozenset([factor.expr]))
+        return Part(token, (Term([_factor(token, names)]),))
 
     def expression(least: int) -> Part:
         left = operand()
@@ -64,17 +65,21 @@ def read_terms(right: str, dot: Sequence[str], names: Names) -> Part:
             left = _combine(left, sign, expression(_PRECEDENCE[sign] + 1), names)
         return left
 
-    total = Part("", ())
-    if tokens and tokens[0] not in ("+", "-"):
-        tokens.appendleft("+")
-    while tokens:
-        if (sign := tokens.popleft()) not in ("+", "-"):
-            raise SyntaxError(f"{sign} follows a term with no + before it")
-        part = expression(2)
-        # No model here can see an intercept, so `- 1` must not change how a factor is coded.
-        if part.text not in ("0", "1"):
-            total = _combine(total, sign, part, names)
-    return total
+    def total() -> Part:
+        found = Part("", ())
+        if not tokens or tokens[0] not in _SUM:
+            tokens.appendleft("+")
+        while tokens and tokens[0] in _SUM:
+            sign = tokens.popleft()
+            while sign == "+" and tokens and tokens[0] in _SUM:  # as in a + -1
+                sign = tokens.popleft()
+            found = _combine(found, sign, expression(2), names)
+        return found
+
+    whole = total() if tokens else Part("", ())
+    if tokens:
+        raise SyntaxError(f"{tokens[0]} follows a term with no + before it")
+    return whole
 
 
 def _tokens(right: str) -> Iterator[str]:
@@ -114,20 +119,34 @@ def _factor(code: str, names: Names) -> Factor:
 
 def _combine(left: Part, sign: str, right: Part, names: Names) -> Part:
     text = f"{left.text} {sign} {right.text}".strip().removeprefix("+ ")
-    problem, terms = _misuse(left, sign, right), left.terms
-    if problem is None:
-        terms = _distinct(_expand(left.terms, sign, right))
-        problem = _ignored(left, sign, right, set(terms))
-    if problem:
+
+    def complaint(problem: str) -> str:
         # Of a long sum, only the last term before a minus can have been meant as arithmetic.
-        before = left.text if sign not in "+-" else " ".join(map(str, left.terms[-1:]))
+        before = left.text if sign not in _SUM else " ".join(map(str, left.terms[-1:]))
         meant = "".join(_as_python(token) for token in _tokens(f"{before}{sign}{right.text}"))
-        advice = f"In the formula's {text}, {problem}. Write I({meant.strip()}) for arithmetic."
-        raise DataError(names.restore(advice))
+        advice = f"Write I({meant.strip()}) for arithmetic, or leave that out."
+        return names.restore(f"In the formula's {text}, {problem}. {advice}")
+
+    # No model here can see an intercept, so `- 1` must not change how a factor is coded.
+    if sign in _SUM and right.text in ("0", "1"):
+        return left._replace(text=text, shift=complaint("a number is no term"))
+    shift = left.shift or right.shift
+    if shift and sign not in _SUM:
+        raise DataError(shift)
+    if problem := _misuse(left, sign, right):
+        raise DataError(complaint(problem))
+    terms = _distinct(_expand(left.terms, sign, right))
+    if problem := _ignored(left, sign, right, set(terms)):
+        # An operand made of interactions is hardly arithmetic, so R's reading stands.
+        of_interactions = (all if sign == "-" else any)(term.degree > 1 for term in right.terms)
+        if not (right.terms and of_interactions):
+            raise DataError(complaint(problem))
+        warn(DataWarning(names.restore(f"In the formula's {text}, {problem}.")))
     nests = left.nests + right.nests
     if sign == "/":
-        nests += tuple((factor.expr, text) for term in left.terms for factor in term.factors)
-    return Part(text, terms, left.written | right.written, nests)
+        above, below = ([f.expr for term in p.terms for f in term.factors] for p in (left, right))
+        nests += tuple((a, b, text) for a in above for b in below)
+    return Part(text, terms, nests, shift)
 
 
 def _expand(a: tuple[Term, ...], sign: str, right: Part) -> Iterable[Term]:
@@ -142,7 +161,7 @@ def _expand(a: tuple[Term, ...], sign: str, right: Part) -> Iterable[Term]:
         case "*":
             return chain(a, b, _products(a, b))
         case "%in%":
-            return _products(a, [reduce(mul, b)])
+            return _products([reduce(mul, b)], a)
         case "/":
             return chain(a, _products([reduce(mul, a)], b))
     terms = a
@@ -155,7 +174,7 @@ def _misuse(left: Part, sign: str, right: Part) -> str | None:
     """Why an operator cannot take these operands."""
     factors = [factor for term in left.terms + right.terms for factor in term.factors]
     numbers = sum(factor.eval_method is Factor.EvalMethod.LITERAL for factor in factors)
-    if sign in ("+", "-"):
+    if sign in _SUM:
         is_number = any(term.degree == 0 for term in left.terms + right.terms)
         return "a number is no term" if is_number else None
     if not left.terms or not right.terms:
@@ -178,8 +197,7 @@ def _ignored(left: Part, sign: str, right: Part, terms: set[Term]) -> str | None
     if sign in ("^", "**"):
         is_idle = terms == set(left.terms) and right.text != "1"
         return "the power would cross terms with themselves, to no effect" if is_idle else None
-    repeats = left.written & right.written and 1 in (len(left.terms), len(right.terms))
-    is_idle = bool(repeats) or terms in (set(left.terms), set(right.terms))
+    is_idle = terms in (set(left.terms), set(right.terms))
     return "a factor would be crossed with itself, to no effect" if is_idle else None
 
 

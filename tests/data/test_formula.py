@@ -3,6 +3,7 @@
 import math
 import pickle
 import re
+import warnings
 from math import log  # noqa: F401  (an import must not displace the log of formulas)
 
 import formulaic
@@ -12,7 +13,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special  # noqa: F401  (a formula calls it)
 
-from jaxsurv import DataError
+from jaxsurv import DataError, DataWarning
 from jaxsurv.data.formula import parse
 from jaxsurv.data.histories import history_rows
 from jaxsurv.data.risk_rows import risk_rows
@@ -55,7 +56,8 @@ def test_a_right_side_has_formulaics_terms_or_is_refused():
     for _ in range(1500):
         right = written(random_tree(rng, 3), rng)
         try:
-            found = terms_of(right)
+            with warnings.catch_warnings(action="ignore", category=DataWarning):
+                found = terms_of(right)
         except DataError:
             continue
         # formulaic groups a power of a power to the right, and refuses x + 2:x a step before we do.
@@ -78,7 +80,7 @@ def test_without_any_one_operand_the_terms_differ():
         )
         try:
             whole, parts = set(terms_of(f"{a} {sign} {b}")), [set(terms_of(a))]
-        except DataError:
+        except (DataError, DataWarning):
             continue
         if sign in "*:/" and b != "2":
             parts.append(set(terms_of(b)))
@@ -98,6 +100,9 @@ def test_without_any_one_operand_the_terms_differ():
         ("(x*z)^2", lambda d: (d.x * d.z) ** 2),
         ("x*x", lambda d: d.x**2),
         ("x:z:x", lambda d: d.x * d.z * d.x),
+        ("x*z*x", lambda d: d.x * d.z * d.x),
+        ("x - (z + w)", lambda d: d.x - (d.z + d.w)),
+        ("x - z*w", lambda d: d.x - d.z * d.w),
         ("x - z", lambda d: d.x - d.z),
         ("-x", lambda d: -d.x),
         ("x - 50", lambda d: d.x - 50),
@@ -130,6 +135,8 @@ def test_arithmetic_outside_a_call_is_refused_with_a_cure_that_works(frame, righ
         ("min(x, z)", "np.minimum"),
         ("I(x * (10^3))", r"\*\* for a power"),
         ("I((x > 0) & (z > 1.5) == (k > 2))", "Bracket each"),
+        ("I(x ^ z)", r"\*\* for a power"),
+        ("I(2 ^ k.astype(int))", r"\*\* for a power"),
         ("I(0 < x < 1)", "Bracket each"),
         ("I(1 or x)", "row by row"),
         ("I((x > 0) | ('a' in g))", "isin"),
@@ -166,8 +173,42 @@ def test_code_that_only_looks_misleading_is_read(frame):
 
 def test_nesting_is_as_in_r():
     assert terms_of("a/b/c") == ["1", "a", "a:b", "a:b:c"]
-    assert terms_of("a + b %in% c") == ["1", "a", "b:c"]
-    assert terms_of("(a + b) %in% (c + d)") == ["1", "a:c:d", "b:c:d"]
+    assert terms_of("a + b %in% c") == ["1", "a", "c:b"]
+    assert terms_of("(a + b) %in% (c + d)") == ["1", "c:d:a", "c:d:b"]
+
+
+@pytest.mark.parametrize(
+    ("right", "terms"),  # attr(terms(~ right), "term.labels") in R
+    [
+        ("a * (a + b)", "a b a:b"),
+        ("a : (a + b)", "a a:b"),
+        ("a*b + a*c", "a b c a:b a:c"),
+        ("(a + b - 1) + (0 + c)", "a b c"),
+        ("a + + b + -1", "a b"),
+    ],
+)
+def test_overlapping_terms_and_intercepts_are_as_in_r(right, terms):
+    assert terms_of(right)[1:] == terms.split()
+
+
+@pytest.mark.parametrize(("right", "terms"), [("a + b - a:b", "a b"), ("a * (a * b)", "a b a:b")])
+def test_an_interaction_without_effect_gives_rs_terms_and_a_warning(right, terms):
+    with pytest.warns(DataWarning, match="In the formula's a") as caught:
+        assert terms_of(right)[1:] == terms.split()
+    assert caught[0].filename == __file__
+
+
+def test_a_slash_before_groups_cannot_be_a_division(frame):
+    slopes = [frame.x * (frame.g == level) for level in "bc"]
+    assert_array_equal(rows_of("x / g", frame).x.T, [frame.x, *slopes])
+    treated = frame.k % 2
+    assert_array_equal(rows_of("x / k", frame.assign(k=treated)).x.T, [frame.x, frame.x * treated])
+
+
+def test_exclusive_or_of_booleans_and_a_function_as_an_argument(frame):
+    rows = rows_of("I((x > 0) ^ (k > 2)) + z.pipe(log) + w.transform(sqrt)", frame)
+    expected = [(frame.x > 0) != (frame.k > 2), np.log(frame.z), np.sqrt(frame.w)]
+    assert_array_equal(rows.x.T, expected)
 
 
 def test_a_dot_is_every_column_with_no_other_use(frame):
@@ -213,10 +254,14 @@ def test_a_saved_fit_holds_no_function_of_the_users(frame):
     assert encode(design)["_stand_ins"]["functions"] == {}
 
 
-def test_a_variable_of_the_users_is_never_taken_for_a_column(frame):
-    age = frame.x  # noqa: F841
-    with pytest.raises(DataError, match="no column 'age'"):
-        survival_rows("Surv(time, event) ~ np.exp(age)", frame)
+@pytest.mark.parametrize(
+    "right",
+    ["np.exp(age)", "age.fillna(0)", "I(x * age.clip(0))", "frame.x.abs()", "x:dose.round()"],
+)
+def test_a_variable_of_the_users_is_never_taken_for_a_column(frame, right):
+    age, dose = frame.x, np.float64(2)  # noqa: F841
+    with pytest.raises(DataError, match=r"no column '(age|frame\.x|dose)'"):
+        survival_rows(f"Surv(time, event) ~ {right}", frame)
 
 
 @pytest.mark.parametrize(
