@@ -15,8 +15,10 @@ import loky
 
 from experiments.gpu import cases
 
-SECONDS = {"timings": 230, "comparisons": 460}  # from the start, by when each part must be done
+SECONDS = 460  # for the whole run
+SHARE_OF_TIMINGS = 0.6  # of that time, at most, if the comparisons follow
 TOLERANCE = 1e-7
+PARTS = ["timings", "comparisons"]
 
 CPU = {"JAX_PLATFORMS": "cpu", "JAXSURV_TUNING": "cpu"}
 GPU = {"JAXSURV_TUNING": "gpu"}
@@ -24,28 +26,26 @@ REHEARSAL = {"JAX_PLATFORMS": "cpu", "JAXSURV_TUNING": "gpu"}
 SHARING = {"XLA_PYTHON_CLIENT_PREALLOCATE": "false", "OPENBLAS_NUM_THREADS": "1"}
 
 
-@contextmanager
-def processes(count, environment):
-    """Only workers start JAX, since a process settles on its device once and for all."""
-    settings = environment | {"LOKY_MAX_MEMORY_LEAK_SIZE": "1e12"}
-    executor = loky.ProcessPoolExecutor(count, env=settings)
-    try:
-        yield executor
-    finally:
-        executor.shutdown(kill_workers=True)
-
-
 class Report:
     """It prints each row as it comes, and remembers what went wrong."""
 
-    def __init__(self, limited):
-        self.start, self.limited, self.faults = time.monotonic(), limited, []
+    def __init__(self):
+        self.start, self.deadline, self.faults = time.monotonic(), None, []
 
-    def result(self, future, name, part):
-        """What a worker has found, or None if it failed or was too late."""
-        left = SECONDS[part] - (time.monotonic() - self.start)
+    @contextmanager
+    def processes(self, count, environment):
+        """Only workers start JAX, since a process settles on its device once and for all."""
+        settings = environment | {"LOKY_MAX_MEMORY_LEAK_SIZE": "1e12"}
+        executor = loky.ProcessPoolExecutor(count, env=settings)
         try:
-            return future.result(max(left, 0) if self.limited else None)
+            yield executor
+        finally:
+            executor.shutdown(kill_workers=bool(self.faults))
+
+    def result(self, future, name):
+        """What a worker has found, or None if it failed or was too late."""
+        try:
+            return future.result(self.deadline and max(self.deadline - time.monotonic(), 0))
         except TimeoutError:
             self.faults.append(f"{name}: not finished in time")
         except Exception as error:
@@ -59,8 +59,8 @@ class Report:
             share = size if small else case.on_cpu
             name, seconds = case.name.format(size), []
             for environment, own in (device, size), (CPU, share):
-                with processes(1, environment) as alone:
-                    seconds.append(self.result(alone.submit(case.time, own), name, "timings"))
+                with self.processes(1, environment) as alone:
+                    seconds.append(self.result(alone.submit(case.time, own), name))
             cells = ["failed", "failed", f"{case.goal} s", "failed"]
             if seconds[0]:
                 cells[:2] = (f"{value:.2f} s" for value in seconds[0])
@@ -74,15 +74,15 @@ class Report:
         # Nearly all the time goes to compiling, which takes longer for a GPU.
         count = min(loky.cpu_count(), 16)
         with (
-            processes(math.ceil(0.6 * count), device | SHARING) as ours,
-            processes(max(1, int(0.4 * count)), CPU | SHARING) as theirs,
+            self.processes(math.ceil(0.6 * count), device | SHARING) as ours,
+            self.processes(max(1, int(0.4 * count)), CPU | SHARING) as theirs,
         ):
             futures = {
                 name: [side.submit(function) for side in (ours, theirs)]
                 for name, function in cases.compared(small)
             }
             for name, both in futures.items():
-                found = [self.result(future, name, "comparisons") for future in both]
+                found = [self.result(future, name) for future in both]
                 difference = cases.difference(*found) if all(found) else math.nan
                 if all(found) and not difference <= TOLERANCE:
                     self.faults.append(f"{name}: differs from the CPU by {difference:.1e}")
@@ -96,17 +96,21 @@ def main():
         action="store_true",
         help="rehearse on the CPU under the GPU's tuning, with small sizes and no time limit",
     )
-    small = parser.parse_args().small
-    device, report = REHEARSAL if small else GPU, Report(limited=not small)
-    with processes(1, device) as alone:
+    parser.add_argument("--only", choices=PARTS, help="give all the time to one part")
+    options = parser.parse_args()
+    small, parts = options.small, [options.only] if options.only else PARTS
+    device, report = REHEARSAL if small else GPU, Report()
+    with report.processes(1, device) as alone:
         platform, description = alone.submit(cases.describe_machine).result()
     if platform == "cpu" and not small:
         return "JAX finds no GPU here. With --small, all this code runs on the CPU."
     print(f"{description}, {os.cpu_count()} cores.")
     if small:
         print("This is a rehearsal: the columns for the GPU are from the CPU too.")
-    report.timings(device, small)
-    report.comparisons(device, small)
+    for part in parts:
+        share = 1 if part == parts[-1] else SHARE_OF_TIMINGS
+        report.deadline = None if small else report.start + SECONDS * share
+        getattr(report, part)(device, small)
     print(f"\nThat took {time.monotonic() - report.start:.0f} s.")
     return "\n".join(report.faults) or None
 

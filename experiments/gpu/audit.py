@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import jax
 from jax.experimental import topologies
-from jax.sharding import SingleDeviceSharding
 
 from experiments.gpu import programs
 from jaxsurv.numerics.tuning import for_gpu, tuned_for
@@ -94,7 +93,7 @@ def count(text):
 def h100():
     jax.devices()  # which registers the plugin
     card = topologies.get_topology_desc(platform="cuda", topology="1x1x1", target_config=H100)
-    return SingleDeviceSharding(card.devices[0])
+    return jax.NamedSharding(jax.sharding.Mesh(card.devices, "card"), jax.P())
 
 
 def compiled(function, data):
@@ -108,7 +107,7 @@ def cost(function, data):
 
 
 def study_steps():
-    """The steps of a study of Lyu's design, at sizes that an H100 would use."""
+    """The steps of a study of Lyu's design, at about the sizes that an H100 would use."""
     lyu, hsieh = Lyu(n=200, cp=0.25, rho=0.2), Hsieh(case=1, z="uniform", eta=1.0, beta=1.0)
     options = {"rows": "gaps", "smoothing": "identity"}
     plain, resampled = RankAFT(**options), RankAFT(**options, variance="bootstrap")

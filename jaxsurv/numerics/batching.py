@@ -15,12 +15,8 @@ _LIVE_ARRAYS = 12  # how many arrays of the largest size a program is taken to h
 
 def chunk_size(function: Callable[..., Any], *arguments: Any, most: int) -> int:
     """How many calls of `function` to batch: at most `most`, and no more than fit in memory."""
-    return max(1, min(most, tuning().memory // likely_memory(function, *arguments)))
-
-
-def likely_memory(function: Callable[..., Any], *arguments: Any) -> int:
-    """A generous guess at the bytes that one call needs, made without compiling it."""
-    return 8 * _LIVE_ARRAYS * largest_array(function, *arguments)
+    bytes_each = 8 * _LIVE_ARRAYS * largest_array(function, *arguments)
+    return max(1, min(most, tuning().memory // bytes_each))
 
 
 def largest_array(function: Callable[..., Any], *arguments: Any) -> int:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxsurv.numerics.batching import likely_memory
+from jaxsurv.numerics.batching import largest_array
 from jaxsurv.numerics.tuning import Tuning, default_device, tuning
 from jaxsurv.study.identity import is_built_in
 from jaxsurv.study.parts import Part, PyTree
@@ -121,7 +121,8 @@ class Programs:
         """A size that fits and divides `wanted` evenly; or a compiled one within a factor of 2."""
         if self._most == 1:
             return 1
-        self._bytes_each = self._bytes_each or likely_memory(self._with_inputs, self._item)
+        if not self._bytes_each:  # a fair guess is four of the largest array, in doubles
+            self._bytes_each = 4 * 8 * largest_array(self._with_inputs, self._item)
         most = max(1, min(self._most, self._memory // self._bytes_each))
         size = -(-wanted // -(-wanted // most))
         near = [known for known in self._compiled if size / 2 <= known <= min(2 * size, self._most)]

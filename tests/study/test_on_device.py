@@ -149,15 +149,21 @@ def test_batches_are_large_and_hold_few_copies(replicates, batch_sizes, tmp_path
 
 
 class Hungry(study.Estimator):
+    """It needs a few arrays of 128 kB, or many, or XLA finds that it needs none."""
+
+    arrays: int
+
     def fit(self, data, key):
-        return study.Outcome(jnp.sort(jnp.sin(data[0] * jnp.arange(2**14)))[100])
+        steps = [jnp.sin(data[0] * jnp.arange(2**14) + k) for k in range(max(self.arrays, 1))]
+        return study.Outcome(sum(a[100] for a in (jax.lax.sort(steps) if self.arrays else steps)))
 
 
-def test_batches_follow_the_need_of_the_compiled_program(batch_sizes):
-    """The guess before compiling allows only 2 of these 128 kB arrays at a time."""
-    device = replace(GPU, batch_memory=2**22)
-    run_on(device, config(replicates=400), estimators={"mean": Hungry})
-    assert 8 <= max(batch_sizes) <= 32
+@pytest.mark.parametrize(("arrays", "least", "most"), [(0, 20, 20), (16, 1, 2)])
+def test_batches_follow_the_need_of_the_compiled_program(arrays, least, most, batch_sizes):
+    """The guess before compiling would allow 8 replicates in either case."""
+    keys = config(replicates=160, methods={"mean": {"estimator": "mean", "arrays": arrays}})
+    run_on(replace(GPU, batch_memory=2**22), keys, estimators={"mean": Hungry})
+    assert least <= max(batch_sizes) <= most
 
 
 def exhausted():
