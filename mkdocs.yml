@@ -56,7 +56,8 @@ nav:
       - Cox: cox.md
       - Departures from the papers: departures.md
   - Research:
-      - Studies, GPUs and clusters: studies.md
+      - Studies and clusters: studies.md
+      - GPUs: gpu.md
       - The JAX core: jax.md
   - Evidence:
       - Rank AFT: reproductions/rank-aft.md
