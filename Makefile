@@ -46,7 +46,7 @@ gpu-audit: $(AUDIT)/.ready
 	JAX_PLATFORMS=cpu JAX_SKIP_CUDA_CONSTRAINTS_CHECK=1 TF_CPP_MIN_LOG_LEVEL=2 \
 	XLA_FLAGS="--xla_gpu_autotune_level=0 \
 		--xla_gpu_cuda_data_dir=$$(echo $(AUDIT)/lib/*/site-packages/nvidia/cu13)" \
-	$(AUDIT)/bin/python -m experiments.gpu.audit $(ONLY)
+	$(AUDIT)/bin/python -m experiments.gpu.audit "$(ONLY)"
 
 $(AUDIT)/.ready: pyproject.toml
 	$(PYTHON) -m venv $(AUDIT)

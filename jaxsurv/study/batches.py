@@ -18,6 +18,7 @@ from jaxsurv.study.parts import Part, PyTree
 
 # A short last batch is filled up with copies. With this many batches they are a small share.
 _LEAST_BATCHES = 8
+_MOST_HALVINGS = 2  # if these do not help, the data of the chunk are taken to fill the memory
 _CREATION = threading.Lock()  # or two threads would each compile the first program
 
 Take = Callable[[NDArray], PyTree]  # stacks the inputs with these numbers along a new first axis
@@ -98,34 +99,36 @@ class Programs:
         """Yield the `numbers` a batch at a time, with their outputs, which stay on the device.
 
         A batch may end in copies, and then has more outputs than numbers. With `whole`, batches are
-        as large as memory allows. If memory runs out all the same, they are halved from then on.
+        as large as memory allows. If memory runs out all the same, they are halved a few times.
         """
         wanted = -(-len(numbers) // (1 if whole else self._least_batches))
+        most, halvings = self._most, 0  # a shortage may pass, so the next call starts afresh
         while len(numbers):
             size = 0
             try:
                 with self.lock:
-                    while (size := self._size_near(wanted)) not in self._compiled:
+                    while (size := self._size_near(wanted, most)) not in self._compiled:
                         self._compile(size)
                 filled = numbers[np.minimum(np.arange(size), len(numbers) - 1)]
                 outputs = jax.block_until_ready(self._compiled[size](take(filled)))
-            except jax.errors.JaxRuntimeError as error:
-                if size <= 1 or not is_out_of_memory(error):
+            except Exception as error:
+                if size <= 1 or halvings == _MOST_HALVINGS or not is_out_of_memory(error):
                     raise
-                self._most = min(self._most, size // 2)
+                most, halvings = size // 2, halvings + 1
                 continue
             yield numbers[:size], outputs
             numbers = numbers[size:]
 
-    def _size_near(self, wanted: int) -> int:
+    def _size_near(self, wanted: int, most: int) -> int:
         """A size that fits and divides `wanted` evenly; or a compiled one within a factor of 2."""
-        if self._most == 1:
+        if (most := min(most, self._most)) == 1:
             return 1
         if not self._bytes_each:  # a fair guess is four of the largest array, in doubles
             self._bytes_each = 4 * 8 * largest_array(self._with_inputs, self._item)
-        most = max(1, min(self._most, self._memory // self._bytes_each))
-        size = -(-wanted // -(-wanted // most))
-        near = [known for known in self._compiled if size / 2 <= known <= min(2 * size, self._most)]
+        fitting = max(1, min(most, self._memory // self._bytes_each))
+        batches = -(-wanted // fitting)
+        size = -(-wanted // batches)
+        near = [known for known in self._compiled if size / 2 < known < 2 * size and known <= most]
         return min(near, key=lambda known: abs(known - size), default=size)
 
     def _with_inputs(self, item: PyTree) -> PyTree:
@@ -153,5 +156,6 @@ def memory_of(program: Any) -> int:
 
 
 def is_out_of_memory(error: Exception) -> bool:
-    """Whether XLA has failed to allocate. It has only one class for all its errors."""
-    return isinstance(error, jax.errors.JaxRuntimeError) and "RESOURCE_EXHAUSTED" in str(error)
+    """Whether XLA has failed to allocate. After a program's first call that is a `ValueError`."""
+    from_xla = isinstance(error, jax.errors.JaxRuntimeError | ValueError)
+    return from_xla and "RESOURCE_EXHAUSTED" in str(error)

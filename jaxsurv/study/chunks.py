@@ -1,6 +1,7 @@
 """The unit of work: simulate and fit a run of replicates, wherever the task is sent."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -84,7 +85,7 @@ def _in_runs(task: Task, numbers: range, room: int) -> Fits:
         try:
             parts.append(_fit_all(task, np.array(run)))
             numbers = numbers[room:]
-        except jax.errors.JaxRuntimeError as error:
+        except Exception as error:
             if not is_out_of_memory(error):
                 raise
             if len(run) == 1:
@@ -96,15 +97,16 @@ def _in_runs(task: Task, numbers: range, room: int) -> Fits:
 def _fit_all(task: Task, numbers: NDArray) -> Fits:
     """On the device as far as possible, and the rest by way of NumPy."""
     series, done, parts = task.series, [numbers[:0]], []
+    as_fits = partial(_as_fits, method=series.method, parameters=list(series.truth()))
     if can_stay_on_device(series):
         wanted = stack_of(task.seed, series.cell, numbers)
         for some, outcomes in outcomes_on_device(series, wanted, task.batcher):
             done.append(some)
-            parts.append(_as_fits(outcomes, series))
+            parts.append(as_fits(outcomes))
     if len(rest := np.setdiff1d(numbers, np.concatenate(done))):
         done.append(rest)
         for outcome in _outcomes_by_numpy(task, rest):
-            parts.append(_as_fits(jax.tree.map(lambda v: np.asarray(v)[None], outcome), series))
+            parts.append(as_fits(jax.tree.map(lambda v: np.asarray(v)[None], outcome)))
     fits, order = join(parts, series.method), np.argsort(np.concatenate(done))
     return Fits._make([*(array[order] for array in fits[:-1]), fits.names])
 
@@ -132,14 +134,14 @@ def _padded(estimator: Estimator, data: PyTree) -> PyTree:
     return jax.tree.map(lambda array: pad(array, size), data)
 
 
-def _as_fits(outcomes: Outcome, series: Series) -> Fits:
+def _as_fits(outcomes: Outcome, method: str, parameters: list[str]) -> Fits:
     """Check a stack of outcomes."""
-    parameters, count = list(series.truth()), len(outcomes.converged)
+    count = len(outcomes.converged)
 
     def vectors(name: str, array: NDArray) -> NDArray:
         if np.shape(array)[1:] != (len(parameters),):
             raise ValueError(
-                f"the method {series.method!r} gave `{name}` of shape {np.shape(array)[1:]}, "
+                f"the method {method!r} gave `{name}` of shape {np.shape(array)[1:]}, "
                 f"for the parameters {parameters}"
             )
         return array

@@ -7,7 +7,7 @@ import subprocess
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 
@@ -47,9 +47,16 @@ def on_own_device(chosen: Tuning | None) -> Iterator[None]:
         yield
 
 
+def begin_at_own_device(dask_worker: Any) -> None:
+    """Spread a local cluster over the devices. The name of each worker is its number."""
+    global _TURNS
+    _TURNS = itertools.count(dask_worker.name)
+
+
 def _cpu_was_asked_for() -> bool:
     hidden = os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1")
-    return hidden or os.environ.get("JAX_PLATFORMS") == "cpu"
+    platforms = jax.config.jax_platforms  # type: ignore[attr-defined]  # JAX_PLATFORMS sets it
+    return hidden or platforms == "cpu"
 
 
 def _nvidia_card() -> str | None:

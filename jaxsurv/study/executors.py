@@ -14,6 +14,7 @@ import loky
 
 from jaxsurv.numerics.tuning import VARIABLE
 from jaxsurv.study.chunks import Fits, Task, compute
+from jaxsurv.study.devices import begin_at_own_device
 
 MAX_WORKERS = 256
 _CLUSTER_QUEUE = 2048  # tasks handed out at a time: a cluster may grow while the study runs
@@ -115,6 +116,8 @@ def cluster(workers: int | None, scheduler: Any) -> Iterator[tuple[Executor, int
         except OSError as error:
             raise ValueError(f"cannot reach the Dask scheduler {scheduler}: {error}") from None
         stack.enter_context(client)
+        if workers:
+            client.run(begin_at_own_device)
         yield client.get_executor(pure=False), _CLUSTER_QUEUE
 
 

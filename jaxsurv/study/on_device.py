@@ -18,14 +18,14 @@ from jaxsurv.study.batches import Batcher
 from jaxsurv.study.identity import is_built_in
 from jaxsurv.study.parts import Description, Design, Estimator, Outcome, PyTree
 from jaxsurv.study.plan import Series
-from jaxsurv.study.replicates import Replicate, fit_replicate, simulate_on_device
+from jaxsurv.study.replicates import Replicate, bytes_of, fit_replicate, simulate_on_device
 from jaxsurv.study.selection import Kept, Selecting, all_rows, is_kept, pads, rows_to_pad
 
 
 def can_stay_on_device(series: Series) -> bool:
     """Whether that pays, and no user's code in NumPy comes between the data and the fit."""
     estimator = series.estimator
-    if not tuning().parallel or estimator.on_host():
+    if not tuning().parallel or estimator.on_host() or not bytes_of(series.design):
         return False
     if isinstance(estimator, Description):
         return is_built_in(type(series.design))  # only their `describe` can be traced

@@ -99,7 +99,8 @@ def fit_replicate(estimator: Estimator, item: tuple[PyTree, Replicate]) -> Outco
     if not isinstance(found, Outcome):
         raise ValueError("the method must return a jaxsurv.study.Outcome")
     xp: Any = np if estimator.on_host() else jnp
-    coef, se = (None if v is None else xp.atleast_1d(xp.asarray(v, float)) for v in found[:2])
+    coef = xp.atleast_1d(xp.asarray(np.nan if found.coef is None else found.coef, float))
+    se = None if found.se is None else xp.atleast_1d(xp.asarray(found.se, float))
     return Outcome(coef, se, found.converged, dict(found.statistics or {}))
 
 
@@ -110,14 +111,15 @@ def capacity_of(design: Design) -> Any:
 
 def room_for(design: Design) -> int:
     """How many data sets of a design to hold in memory at once."""
-    return max(1, tuning().data_memory // _bytes_of(design))
+    return max(1, tuning().data_memory // max(1, bytes_of(design)))
 
 
 @lru_cache(maxsize=1024)
-def _bytes_of(design: Design) -> int:
+def bytes_of(design: Design) -> int:
+    """The size of one data set, as it is first drawn."""
     one = partial(draw, design, capacity=capacity_of(design))
     shapes = jax.tree.leaves(jax.eval_shape(one, *replicates(0, "", range(1))))
-    return max(1, sum(shape.size * shape.dtype.itemsize for shape in shapes))
+    return sum(shape.size * shape.dtype.itemsize for shape in shapes)
 
 
 def _whole(

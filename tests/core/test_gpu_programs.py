@@ -69,8 +69,9 @@ def test_the_same_count_sees_the_many_trips_of_the_cpu():
 
 
 FEW_DRAWS = partial(programs.bootstrap, draws=5)
-# The other terminal models share all their code with these two. `experiments.gpu` runs them too.
-FITTED = [name for name in FAMILIES if not re.match("recurrent, (shift|ph|log)", name)]
+# The log-rank kernel starts from a whole fit under "aft", and the other two terminal models have no
+# code of their own that depends on the device. `experiments.gpu` runs all of them.
+FITTED = [name for name in FAMILIES if not re.match("recurrent, (aft|shift|ph)", name)]
 
 
 @pytest.mark.usefixtures("x64")

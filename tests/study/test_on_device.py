@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import jaxsurv as js
 from jaxsurv import study
 from jaxsurv.core import Sample
 from jaxsurv.numerics.tuning import CPU, for_gpu, tuned_for
@@ -166,24 +167,76 @@ def test_batches_follow_the_need_of_the_compiled_program(arrays, least, most, ba
     assert least <= max(batch_sizes) <= most
 
 
-def exhausted():
-    return jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory allocating 9 GiB")
+def exhausted(kind=jax.errors.JaxRuntimeError):
+    return kind("RESOURCE_EXHAUSTED: Out of memory allocating 9 GiB")
 
 
+@pytest.mark.parametrize("kind", [jax.errors.JaxRuntimeError, ValueError])
 @pytest.mark.parametrize("stage", ["fit", "data"])
-def test_work_is_halved_when_the_memory_runs_out(stage, monkeypatch, batch_sizes):
+def test_work_is_halved_when_the_memory_runs_out(stage, kind, monkeypatch, batch_sizes):
     wanted, name = run_on(CPU, config(replicates=200)), {"fit": "_take", "data": "select"}[stage]
     real, room = getattr(on_device, name), {"fit": 10, "data": 60}[stage]
 
     def small(*arguments):
         if len(arguments[-1] if stage == "fit" else arguments[1]) > room:
-            raise exhausted()
+            raise exhausted(kind)
         return real(*arguments)
 
     monkeypatch.setattr(on_device, name, small)
     found = run_on(GPU, config(replicates=200))
     pd.testing.assert_frame_equal(found.estimates(), wanted.estimates(), rtol=1e-12)
     assert 3 < max(batch_sizes) <= 10
+
+
+def test_batches_stay_large_if_the_data_of_the_chunk_fill_the_memory(monkeypatch, batch_sizes):
+    real = on_device._take
+
+    def small(selection, drawn, sizes, places):
+        if len(drawn.number) > 200 and not isinstance(places, jax.core.Tracer):
+            raise exhausted()
+        return real(selection, drawn, sizes, places)
+
+    monkeypatch.setattr(on_device, "_take", small)
+    run_on(GPU, config(replicates=400))
+    assert set(batch_sizes) == {25}
+
+
+def test_a_real_failure_to_allocate_is_recognised_at_any_call():
+    program = jax.jit(lambda x: jnp.sort(x * jnp.arange(2**46, dtype=jnp.float32))[0])
+    for _ in range(2):
+        with pytest.raises(Exception, match="memory") as caught:
+            program(1.0).block_until_ready()
+        assert batches.is_out_of_memory(caught.value)
+
+
+def test_a_design_may_leave_all_the_drawing_to_the_estimator():
+    class Nothing(toys.Uniform):
+        def simulate(self, key):
+            return None
+
+        def describe(self, data):
+            return {}
+
+    class Draws(study.Estimator):
+        def fit(self, data, key):
+            return study.Outcome(jax.random.uniform(key))
+
+    assert_same_on_both(config(), designs={"uniform": Nothing}, estimators={"mean": Draws})
+
+
+@pytest.mark.parametrize("device", [CPU, GPU], ids=["cpu", "gpu"])
+def test_a_fit_without_coefficients_counts_as_failed(device):
+    class GivesUp(study.Estimator):
+        def fit(self, data, key):
+            return study.Outcome(None, converged=False)
+
+    with pytest.warns(js.ConvergenceWarning, match="30 of 30"):
+        run_on(device, config(), estimators={"mean": GivesUp})
+
+
+def test_rank_aft_prepares_a_data_set_without_rows():
+    empty = Sample(np.zeros(0), np.zeros(0), np.zeros((0, 1)), None, np.zeros(0, int))
+    assert RankAFT(rows="gaps").prepare(empty).x.shape == (0, 1)
 
 
 @pytest.mark.parametrize(
@@ -237,11 +290,12 @@ def test_a_study_warns_of_a_card_that_jax_cannot_use(tmp_path, monkeypatch):
     tool.chmod(0o700)
     monkeypatch.setenv("PATH", str(tmp_path))
     monkeypatch.delenv("CUDA_VISIBLE_DEVICES", raising=False)
-    monkeypatch.delenv("JAX_PLATFORMS", raising=False)
+    jax.devices()  # after which the next setting changes only what the study is told
+    monkeypatch.setattr(type(jax.config), "jax_platforms", None)
     with pytest.warns(RuntimeWarning, match=r"a GPU \(NVIDIA H100\) that JAX cannot use"):
         run(config())
-    monkeypatch.setenv("JAX_PLATFORMS", "cpu")
+    monkeypatch.setattr(type(jax.config), "jax_platforms", "cpu")
     assert look_at_devices().unused_card is None
-    monkeypatch.delenv("JAX_PLATFORMS")
+    monkeypatch.setattr(type(jax.config), "jax_platforms", None)
     tool.write_text("#!/bin/sh\necho No devices were found; exit 6\n")
     assert look_at_devices().unused_card is None

@@ -92,13 +92,13 @@ class Lyu(RaggedDesign):
         rows = Sample(jnp.log(length), event.astype(float), x, jnp.ones(capacity), subject)
         return rows, (subject < self.n).sum()
 
-    def describe(self, data: Sample) -> dict[str, Any]:
+    def describe(self, data: Any) -> dict[str, Any]:
         """The gaps per subject, the censored one included, and the share without an event."""
-        assert data.weight is not None
+        real = data.weight != 0  # on a GPU, rows of zeros follow
         # A subject has no event if its censored gap comes straight after that of the one before.
-        censored = data.weight * (1 - data.event)
+        censored = real * (1.0 - data.event)
         no_event = censored[0] + censored[1:] @ censored[:-1]
-        return {"mean_gaps": data.weight.sum() / self.n, "no_event": no_event / self.n}
+        return {"mean_gaps": real.sum() / self.n, "no_event": no_event / self.n}
 
 
 def _normal_quantile(u: Array) -> Array:

@@ -80,7 +80,7 @@ class RankAFT(Selecting):
         weight = xp.ones(len(row)) if data.weight is None else xp.asarray(data.weight, float)
         label = row if data.cluster is None else xp.asarray(data.cluster)
         real = xp.broadcast_to(real, row.shape)
-        label = xp.where(real, label, label.max() + 1)
+        label = xp.where(real, label, label.max(initial=0) + 1)
         # Sorted by their labels, the rows of a cluster lie from `opens` up to `closes`.
         order = xp.argsort(label, stable=True)
         opens, closes = (xp.searchsorted(label[order], label, side) for side in ("left", "right"))
