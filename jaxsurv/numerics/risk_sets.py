@@ -90,7 +90,8 @@ def risk_sets(stop: Any, start: Any = None, stratum: Any = None) -> RiskSets:
 @partial(jax.jit, static_argnames="reverse")
 def _running_sum(addend: Array, stratum: Array | None, *, reverse: bool) -> Array:
     """Sum afresh in each stratum: in one long sum, a large stratum would swamp a small one."""
-    stratum = jnp.zeros(len(addend), jnp.int32) if stratum is None else stratum
+    if stratum is None:
+        return running(jnp.add, addend, jnp.zeros_like(addend[0]), reverse=reverse)
     labelled = stratum.reshape(-1, *[1] * (addend.ndim - 1)), addend
 
     def join(earlier: tuple[Array, Array], later: tuple[Array, Array]) -> tuple[Array, Array]:

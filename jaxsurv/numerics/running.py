@@ -10,10 +10,17 @@ from jax import lax
 from jaxsurv.numerics.tuning import tuning
 
 T = TypeVar("T")
+_NATIVE: dict[Any, Callable] = {
+    jnp.add: lax.cumsum,
+    jnp.maximum: lax.cummax,
+    jnp.minimum: lax.cummin,
+}
 
 
 def running(join: Callable[[T, T], T], items: T, empty: T, *, reverse: bool = False) -> T:
     """Accumulate along the first axis by an associative `join`, which `empty` leaves unchanged."""
+    if tuning().parallel and join in _NATIVE:  # a tree too, and it compiles many times faster
+        return _NATIVE[join](items, reverse=reverse)
     # A tree of additions suits a GPU, and keeps the digits of a long sum in single precision.
     single = any(leaf.dtype == jnp.float32 for leaf in jax.tree.leaves(items))
     if single or tuning().parallel:

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 
 from jaxsurv.numerics.risk_sets import risk_sets
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = pytest.mark.usefixtures("x64", "either_tuning")
 
 
 @jax.jit

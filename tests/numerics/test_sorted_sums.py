@@ -6,6 +6,8 @@ from hypothesis import strategies as st
 
 from jaxsurv.numerics.sorted_sums import rank
 
+pytestmark = pytest.mark.usefixtures("either_tuning")
+
 SIZE = 40
 
 
