@@ -1,6 +1,7 @@
 """A fit that cannot be trusted says so."""
 
 import warnings
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,9 @@ from numpy.testing import assert_allclose
 
 import jaxsurv as js
 from jaxsurv.data.rows import survival_rows
+from jaxsurv.models.aft import diagnosis as aft_diagnosis
 from jaxsurv.models.diagnosis import wild_draws
+from jaxsurv.models.recurrent import diagnosis as recurrent_diagnosis
 
 
 @pytest.mark.parametrize("level", ["a", "b"])
@@ -23,6 +26,34 @@ def test_a_group_without_events_is_named(pairs, fit, level, method):
     assert "NOT CONVERGED" in str(found)
     with pytest.raises(ValueError, match="did not converge"):
         found.predict_median(data)
+
+
+@pytest.mark.parametrize(
+    ("options", "advice"),
+    [
+        ({"rank_weight": "g-rho", "rho": 0.5}, "rank_weight='gehan' without rho"),
+        (
+            {"method": "least-squares", "working_correlation": "exchangeable"},
+            "method='smooth' without working_correlation",
+        ),
+    ],
+)
+def test_the_advice_after_a_failure_names_what_must_be_left_out(options, advice):
+    rows = SimpleNamespace(event=np.ones(9, int), x=np.ones((9, 2)))
+    usual = aft_diagnosis.SUREST | {"rho": None, "working_correlation": "independence"}
+    found = SimpleNamespace(converged=False, details={"estimable": True})
+    (warning,) = aft_diagnosis.diagnose(rows, found, usual | options)
+    assert str(warning).endswith(f"try {advice}.")
+
+
+@pytest.mark.parametrize("weight", ["logrank", "gehan", None])
+def test_gehans_weight_is_advised_for_deaths_only_where_it_is_a_choice(weight):
+    rows = SimpleNamespace(terminal=np.ones(9, int), x=np.ones((9, 2)))
+    details = {"estimable": True, "terminal_estimable": True, "terminal_converged": False}
+    options = {"terminal_rank_weight": weight} if weight else {}  # as under "ph" and "po"
+    found = SimpleNamespace(converged=False, details=details)
+    (warning,) = recurrent_diagnosis.diagnose(rows, found, options)
+    assert ("terminal_rank_weight='gehan'" in str(warning)) == (weight == "logrank")
 
 
 def test_a_search_cut_short_leaves_no_number(pairs, fit):

@@ -28,7 +28,7 @@ def diagnose(rows: Rows, found: Estimate, options: dict[str, Any]) -> Iterator[W
     if not found.converged:
         yield ConvergenceWarning(_why_not_converged(rows, found.details, options))
         return
-    yield from _unsettled(found)
+    yield from _unsettled(found, options)
     yield from _ties(rows, found.details["coarseness"], smoothing, options)
     if smoothing in ("identity", "matrix"):
         yield from _poor_scale(rows, found)
@@ -48,7 +48,7 @@ def remarks(found: Estimate) -> Iterator[str]:
 def _why_not_converged(rows: Rows, details: dict[str, Any], options: dict[str, Any]) -> str:
     if details["estimable"]:
         chosen = options | {"smoothing": kind_of(options["smoothing"])}
-        advice = [f"{name}={value!r}" for name, value in SUREST.items() if chosen[name] != value]
+        advice = [_surest(name, options) for name, value in SUREST.items() if chosen[name] != value]
         return (
             f"The fit did not converge, so its numbers are NaN. It has "
             f"{count(rows.event.sum(), 'event')} for {count(rows.x.shape[1], 'coefficient')}. "
@@ -58,11 +58,21 @@ def _why_not_converged(rows: Rows, details: dict[str, Any], options: dict[str, A
     return why_infinite(rows)
 
 
-def _unsettled(found: Estimate) -> Iterator[Warning]:
+def _surest(name: str, options: dict[str, Any]) -> str:
+    """How to ask for an option's surest value, with what must then be left out."""
+    advice = f"{name}={SUREST[name]!r}"
+    if name == "method" and options["working_correlation"] != "independence":
+        return f"{advice} without working_correlation"
+    if name == "rank_weight" and options["rho"] is not None:
+        return f"{advice} without rho"
+    return advice
+
+
+def _unsettled(found: Estimate, options: dict[str, Any]) -> Iterator[Warning]:
     if (spread := found.details.get("spread", 0)) > WIDE_CYCLE:
         yield ConvergenceWarning(
             f"The iteration ended in a cycle {spread:.2f} standard errors wide, so the estimate "
-            "is uncertain by that much. method='smooth' does not cycle."
+            f"is uncertain by that much. {_surest('method', options)} does not cycle."
         )
     if (imbalance := found.details.get("imbalance", 0)) > LARGE_SCORE:
         yield ConvergenceWarning(

@@ -1,6 +1,7 @@
 """What the user must be told about a joint fit of recurrences and a terminal event."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -15,10 +16,10 @@ _TERMINAL = "In the model of the terminal event"
 _SUSPECT = 5  # so many deaths, each on the day of a recurrence, are no chance
 
 
-def diagnose(rows: HistoryRows, found: Estimate, kernel: str | None) -> Iterator[Warning]:
-    """All warnings that a fit calls for."""
+def diagnose(rows: HistoryRows, found: Estimate, options: dict[str, Any]) -> Iterator[Warning]:
+    """All warnings that a fit calls for. Only `recurrent_aft` has `options` that bear on them."""
     if not found.converged:
-        yield ConvergenceWarning(_why_not_converged(rows, found, kernel))
+        yield ConvergenceWarning(_why_not_converged(rows, found, options))
         return
     at_exit = rows.recurrence_subject[rows.recurrence_time == rows.time[rows.recurrence_subject]]
     if rows.terminal[at_exit].sum() == rows.terminal.sum() >= _SUSPECT:
@@ -27,10 +28,10 @@ def diagnose(rows: HistoryRows, found: Estimate, kernel: str | None) -> Iterator
             "for a death too, make it 0 there: it must mark recurrences alone."
         )
     if (share := found.details.get("artificial_censoring", 0)) > HEAVY_CENSORING:
+        kernel = "" if options["kernel"] == "logrank-gehan" else "kernel='logrank-gehan' or "
         yield DataWarning(
             f"{share:.0%} of the recurrences are censored artificially, so the estimate rests on "
-            "few. Look for covariates with extreme values, or try kernel='logrank-gehan' or "
-            "another model."
+            f"few. Look for covariates with extreme values, or try {kernel}another model."
         )
 
 
@@ -58,17 +59,20 @@ def coarse_times(breslow: Estimate, efron: Estimate) -> Iterator[Warning]:
         )
 
 
-def _why_not_converged(rows: HistoryRows, found: Estimate, kernel: str | None) -> str:
+def _why_not_converged(rows: HistoryRows, found: Estimate, options: dict[str, Any]) -> str:
+    kernel = options.get("kernel")
     if not found.details["terminal_estimable"]:
         return f"{_TERMINAL}: {why_infinite(rows.deaths())}"
     if not found.details["estimable"]:
         return f"In the model of the recurrences: {why_infinite(rows)}"
     terms = count(rows.x.shape[1], "coefficient")
     if not found.details.get("terminal_converged", True):
+        by_logrank = options.get("terminal_rank_weight") == "logrank"
+        weight = "terminal_rank_weight='gehan', " if by_logrank else ""
         return (
             f"The terminal model did not converge, so all numbers are NaN. It has "
             f"{count(rows.terminal.sum(), 'event')} for {terms}. Try fewer terms, "
-            "terminal_rank_weight='gehan', or another terminal_model."
+            f"{weight}or another terminal_model."
         )
     if kernel == "logrank":
         return (

@@ -41,7 +41,7 @@ def fit_recurrent(
     found = call_core(fit_recurrent_aft, padded_histories(rows), **options)
     share = float(found.details["artificial_censoring"]) if found.converged else np.nan
     remarks = [f"Artificial censoring: {share:.1%} of the recurrences."] if found.converged else []
-    concerns = diagnose(rows, found, options["kernel"])
+    concerns = diagnose(rows, found, options)
     fields = _fields("recurrent_aft", formula, rows, options, found, models, concerns, remarks)
     return RecurrentResult(**fields, artificial_censoring=share)
 
@@ -54,7 +54,7 @@ def fit_frailty(
     options = {"ties": ties, "variance": variance, **_resampling(rows, variance, n_resamples, seed)}
     histories = padded_histories(rows)
     found = call_core(fit_huang_wang, histories, **options)
-    concerns = list(diagnose(rows, found, None))
+    concerns = list(diagnose(rows, found, {}))
     if found.converged and ties == "breslow" and _has_ties(rows.recurrence_time):
         concerns += coarse_times(found, call_core(fit_huang_wang, histories, ties="efron"))
     fields = _fields("huang_wang", formula, rows, options, found, ("rate", "hazard"), concerns, [])

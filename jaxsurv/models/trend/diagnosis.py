@@ -160,5 +160,6 @@ def _why_not_converged(found: Estimate) -> str:
         )
     return (
         "The comparable pairs do not determine the coefficients: the objective is flat where it is "
-        "lowest, or some term rests on one subject. Use fewer terms, or weak comparability."
+        "lowest, or some term rests on one subject. Use fewer terms. If you asked for strong "
+        "comparability, the default keeps more pairs."
     )
