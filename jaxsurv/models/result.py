@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import jax
 import numpy as np
@@ -24,7 +24,7 @@ from jaxsurv.models.report import Report, Reportable, heading
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_LIBERAL = 0.075  # a true level of a test at 5%
+_LIBERAL, _VERY_LIBERAL = 0.075, 0.09  # true levels of a Wald test at 5%
 SAVED_WITHOUT_DATA = (
     "this fit was saved by an earlier release, without the data that a score test needs: "
     "fit it again"
@@ -79,6 +79,8 @@ class Result(Reportable):
     _ratio: str = ""  # what exp(coef) is called, if it means anything
     _influence: pd.DataFrame
     _terms: dict[str, tuple[str, ...]]
+    # Martingale residuals understate the score's variance a little, which tells with many terms.
+    _sums_residuals: ClassVar[bool] = False
 
     @property
     def se(self) -> pd.Series:
@@ -138,6 +140,13 @@ class Result(Reportable):
                 "estimate, or too few subjects bear on them. Test fewer terms, or use wald_test."
             )
             warn(ConvergenceWarning(message))
+        elif self._sums_residuals and self._wald_level(held) > _VERY_LIBERAL:
+            message = (
+                f"The sample is too small for a robust test of {test.df} coefficients in this "
+                "model. The score test errs less than Wald's, but its p-value is still too small. "
+                "Test fewer terms."
+            )
+            warn(DataWarning(message))
         return test
 
     def influence(self) -> pd.DataFrame:
@@ -165,12 +174,15 @@ class Result(Reportable):
         """The estimates and covariance by which a Wald test judges the `chosen` coefficients."""
         return self.coef.to_numpy(), self.cov.to_numpy()
 
-    def _wald_doubt(self, chosen: NDArray[np.bool_], test: WaldTest) -> str | None:
-        if test.df == 1 or self.options["variance"] == "model":  # the fit has judged each alone
-            return None
+    def _wald_level(self, chosen: NDArray[np.bool_]) -> float:
+        # The fit itself has judged each coefficient alone.
+        if chosen.sum() == 1 or self.options["variance"] == "model":
+            return 0.05
         influence = self._influence.to_numpy()[:, chosen]
-        level = hypotheses.wald_level(influence, self.df, len(self.draws) - self.n_failed)
-        if level <= _LIBERAL:
+        return hypotheses.wald_level(influence, self.df, len(self.draws) - self.n_failed)
+
+    def _wald_doubt(self, chosen: NDArray[np.bool_], test: WaldTest) -> str | None:
+        if (level := self._wald_level(chosen)) <= _LIBERAL:
             return None
         return (
             f"The sample is too small for a Wald test of {test.df} coefficients: at the 5% level "

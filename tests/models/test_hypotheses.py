@@ -96,6 +96,16 @@ def test_with_ten_terms_the_score_test_keeps_its_level_and_walds_warns():
     assert 0.02 <= np.mean(rejected) <= 0.08
 
 
+@pytest.mark.parametrize("model", [js.cox, js.additive_hazards])
+def test_a_robust_score_test_of_many_terms_warns_in_a_model_of_the_hazard(pairs, model):
+    x = pd.DataFrame(np.random.default_rng(0).normal(size=(120, 10))).add_prefix("x")
+    data = pairs.join(x).assign(id=range(120))
+    found = model(f"Surv(time, event) ~ {' + '.join(x)}", data, cluster="id")
+    found.score_test(["x0", "x1"])
+    with pytest.warns(js.DataWarning, match="robust test of 10 coefficients"):
+        found.score_test()
+
+
 def test_a_wald_test_of_a_few_terms_in_a_sound_sample_is_quiet():
     eyes = js.datasets.load("retinopathy")
     assert js.cox("Surv(time, event) ~ trt * adult", eyes, cluster="id").wald_test().p < 1e-4

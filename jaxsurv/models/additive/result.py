@@ -42,6 +42,7 @@ class AdditiveResult(Result):
     _rows: RiskRows
     # The coefficients and covariance if every term is fixed. A fit saved in format 1 lacks them.
     _as_fixed: tuple[NDArray, NDArray] | None = None
+    _sums_residuals = True
 
     def conf_int(self, level: float = 0.95, *, kind: str = "wald") -> pd.DataFrame:
         """As for any fit, but a random effect's lower limit is 0 unless its test rejects 0."""

@@ -48,6 +48,7 @@ class CoxResult(Result):
 
     frailties: pd.Series | None = None
     _rows: RiskRows
+    _sums_residuals = True
 
     @property
     def frailty_variance(self) -> float:

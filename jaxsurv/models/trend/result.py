@@ -126,11 +126,12 @@ class TrendResult(Result):
     def _wald_doubt(self, chosen: NDArray[np.bool_], test: WaldTest) -> str | None:
         if not self._by_score:
             return super()._wald_doubt(chosen, test)
-        if not (p := self._score_test(chosen).p) < min(0.05, test.p / 2):
+        low, high = np.sort([p := self._score_test(chosen).p, test.p])
+        if not (low < 0.05 < high and high > 2 * low):
             return None
         return (
-            "The sandwich of a trend can be far too large, and the Wald test then misses an "
-            f"effect. Use score_test, which gives p = {p:.2g}."
+            "The sandwich of a trend is erratic, and here the Wald test disagrees with the score "
+            f"test. Use score_test, which gives p = {p:.2g}."
         )
 
     def _score_test(self, held: NDArray[np.bool_]) -> ScoreTest:

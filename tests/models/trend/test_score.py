@@ -1,6 +1,7 @@
 """The p-values and limits of a trend, which come from the score test."""
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -98,3 +99,10 @@ def test_with_readmissions_gaps_shuffled_the_p_values_are_uniform(readmission):
         p.append(fit(shuffled, "Gap(gap, event) ~ episode").score_test().p)
     assert 0.3 < np.median(p) < 0.7
     assert np.mean(np.less(p, 0.05)) <= 0.07
+
+
+def test_a_wald_test_that_misses_what_the_score_test_finds_warns():
+    found = fit(histories(2, 60, beta=0.1, end=16.0))
+    assert found.wald_test().p < 0.05
+    with pytest.warns(js.DataWarning, match="disagrees with the score test"):
+        replace(found, cov=100 * found.cov).wald_test()
