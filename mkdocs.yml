@@ -61,7 +61,7 @@ nav:
       - The JAX core: jax.md
   - Evidence:
       - Rank AFT: reproductions/rank-aft.md
-      - Coverage of rank AFT: coverage.md
+      - Coverage: coverage.md
       - Trend in gap times: reproductions/gap-trend.md
       - Dependent censoring: reproductions/dependent-censoring.md
       - Additive hazards: reproductions/additive-hazards.md
