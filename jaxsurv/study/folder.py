@@ -41,6 +41,7 @@ class Folder:
                 json.dump({"format": FORMAT, "jaxsurv": VERSION, "study": identity}, file, indent=1)
         manifest = self._manifest()
         self._version = manifest.get("jaxsurv")
+        self.begun_in_format_1 = manifest["format"] == 1 or "begun as" in manifest
         if difference := _difference(manifest["study"], identity, []):
             raise self._refusal(f"belongs to another config: {difference}")
         self._identity = json.dumps(manifest.get("begun as", manifest["study"]), sort_keys=True)

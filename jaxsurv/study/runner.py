@@ -107,6 +107,8 @@ def run(
         work = [(series, gaps) for series in chosen if (gaps := folder.missing(series, count))]
         if work:
             folder.check_version()
+            if folder.begun_in_format_1:
+                _warn_of_corrections(work, count)
             with _places(work, workers, scheduler) as (devices, stages):
                 _warn_of_unused_card(devices)
                 for stage in stages:
@@ -167,6 +169,23 @@ def _bar(work: Work, device: str, show: bool) -> tqdm:
     pause = 0.1 if sys.stderr and sys.stderr.isatty() else 10  # a log file needs few lines
     settings = {"unit": "fit", "smoothing": 0, "mininterval": pause}
     return tqdm(desc=f"On {device}", total=total, disable=not (show and total), **settings)
+
+
+def _warn_of_corrections(work: Work, count: int) -> None:
+    """The release that wrote format 1 has this one's version, so `check_version` lets it pass."""
+    mixed = {
+        series.method
+        for series, gaps in work
+        if gaps != [range(count)] and getattr(series.estimator, "corrected_since_format_1", False)
+    }
+    if mixed:
+        warnings.warn(
+            "This folder was begun by an earlier release, and the results of "
+            f"{', '.join(map(repr, sorted(mixed)))} have been corrected since. Its summary may "
+            "mix the old and the new: run these methods in a new folder.",
+            RuntimeWarning,
+            stacklevel=3,
+        )
 
 
 def _warn_of_unused_card(devices: Devices) -> None:

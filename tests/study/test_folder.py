@@ -3,6 +3,7 @@ import json
 import os
 import shutil
 from concurrent.futures import ThreadPoolExecutor
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
@@ -179,3 +180,18 @@ def test_no_flipped_bit_passes_as_a_result(tmp_path):
         path.write_bytes(sound[:place] + bytes([sound[place] ^ 1]) + sound[place + 1 :])
         if not folder.missing(SERIES, 3):
             np.testing.assert_equal(folder.load(SERIES, 3), numbered(range(3)))
+
+
+def test_adding_corrected_results_to_a_folder_of_format_1_is_warned_of(tmp_path):
+    class Corrected(toys.Mean):
+        corrected_since_format_1: ClassVar[bool] = True
+
+    keys = config(methods={"old": {"estimator": "old"}, "mean": {"estimator": "mean"}})
+    own = {"estimators": {"old": Corrected, "mean": toys.Mean}}
+    run(keys, tmp_path, replicates=5, **own)
+    run(keys, tmp_path, replicates=6, **own)
+    manifest = tmp_path / "study.json"
+    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"format": 1}))
+    run(keys, tmp_path, replicates=6, **own)
+    with pytest.warns(RuntimeWarning, match="results of 'old' have been corrected"):
+        run(keys, tmp_path, **own)

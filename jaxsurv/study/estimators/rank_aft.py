@@ -55,6 +55,12 @@ class RankAFT(Selecting):
             self.algorithm,
         )
 
+    @property
+    def corrected_since_format_1(self) -> bool:
+        """The sigma points have changed, and the adaptive smoothing of all weights but Gehan's."""
+        other_weight = self.rank_weight != "gehan" and self.smoothing == "adaptive"
+        return other_weight or self.algorithm == "sorted" or self.method == "least-squares"
+
     def on_host(self) -> bool:
         """Exact fits call HiGHS."""
         return self.method == "exact"

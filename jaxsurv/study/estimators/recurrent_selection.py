@@ -1,6 +1,6 @@
 """How often the selection of a recurrence model and a terminal model picks each pair."""
 
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 from jax import Array
@@ -24,6 +24,7 @@ class RecurrentSelection(Selecting):
     )
     kernel: Literal["logrank-gehan", "gehan", "logrank"] = "logrank-gehan"
     n_resamples: int = Field(400, ge=1, le=100_000)
+    corrected_since_format_1: ClassVar[bool] = True  # its tests have changed
 
     def on_host(self) -> bool:
         """The first choice decides which program runs next."""
