@@ -191,7 +191,7 @@ def test_input_that_allows_no_variance_does_not_converge(wrong):
         ({"data": (np.ones(3), np.ones(4))}, "cannot tell the number of rows"),
         ({"weights": np.ones(60), "cluster": np.arange(59)}, "one entry for each row"),
         ({"cluster": np.ones(60)}, "clusters must be integers"),
-        ({"variance": "jackknife"}, "variance must be one of"),
+        ({"variance": "martingale"}, "variance must be one of"),
         ({"variance": "bootstrap"}, "pass key="),
         ({"variance": "bootstrap", "key": 0, "n_resamples": 1}, "n_resamples must be"),
         ({"variance": "bootstrap", "key": 0, "chunk_size": 0}, "chunk_size must be"),
