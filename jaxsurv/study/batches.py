@@ -32,9 +32,13 @@ class Batcher(NamedTuple):
 
     def map(self, function: Callable, part: Part, inputs: Sequence[PyTree], *static: Any) -> list:
         """Compute ``function(part, item, *static)`` for each NumPy pytree of `inputs`."""
-        flat, groups = [jax.tree.flatten(item) for item in inputs], defaultdict(list)
-        for index, item in enumerate(inputs):
-            groups[self.programs(function, part, item, *static)].append(index)
+        flat, by_shape = [jax.tree.flatten(item) for item in inputs], defaultdict(list)
+        for index, (leaves, tree) in enumerate(flat):
+            by_shape[_shapes(leaves, tree)].append(index)
+        groups = {
+            self.programs(function, part, inputs[members[0]], *static): members
+            for members in by_shape.values()
+        }
 
         def take(numbers: NDArray) -> PyTree:
             columns = zip(*(flat[number][0] for number in numbers), strict=True)
@@ -52,13 +56,17 @@ class Batcher(NamedTuple):
 
     def programs(self, function: Callable, part: Part, like: PyTree, *static: Any) -> "Programs":
         """The programs of ``function(part, item, *static)``, for items of the shapes of `like`."""
-        leaves, tree = jax.tree.flatten(like)
-        shapes = tree, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+        shapes = _shapes(*jax.tree.flatten(like))
         # What a user's class calls may be edited between two runs, as in a notebook.
         run = None if is_built_in(type(part)) else self.run
         place = default_device(), tuning()
         with _CREATION:
             return _shared(function, part, static, shapes, self.batch_size, run, *place)
+
+
+def _shapes(leaves: list, tree: Any) -> tuple:
+    """All that a compiled program depends on in its input."""
+    return tree, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
 
 
 @lru_cache(maxsize=1024)
