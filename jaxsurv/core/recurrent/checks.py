@@ -35,11 +35,11 @@ from jax.scipy.linalg import block_diag
 
 from jaxsurv.core.aft.kernel import with_ones
 from jaxsurv.core.aft.sigma_points import sigma_offsets, slope_between
+from jaxsurv.core.histories import Histories, Subjects, prepare
 from jaxsurv.core.null_paths import null_paths, supremum_test
 from jaxsurv.core.recurrent.exits import TIE, Models
-from jaxsurv.core.recurrent.histories import Histories, Subjects, prepare, scale_of
 from jaxsurv.core.recurrent.recurrences import common_limits, recurrences
-from jaxsurv.core.recurrent.terminal import Transformation, transformation_data
+from jaxsurv.core.recurrent.terminal import Transformation, scale_of, transformation_data, unit_of
 from jaxsurv.numerics.batching import map_passes
 from jaxsurv.numerics.compiling import quick_jit
 from jaxsurv.numerics.tuning import tuning
@@ -83,7 +83,7 @@ def check_terminal(
 ) -> ScoreCheck:
     """Test the terminal model, given its coefficients and their (n, p) influences."""
     subjects, axes = prepare(histories).whitened()
-    to_whitened = axes.inverse / subjects.unit_of(model)
+    to_whitened = axes.inverse / unit_of(model, subjects)
     eta, influence = _whitened(eta, influence, to_whitened)
 
     def process(eta: Array) -> _Process:
@@ -95,7 +95,7 @@ def check_terminal(
     else:
         path = _along_residuals(process, subjects, eta, influence)
     found = _test(path, subjects.weight, influence, key, n_resamples)
-    return found._replace(grid=_in_user_units(found.grid, subjects.unit, model))
+    return found._replace(grid=_in_user_units(found.grid, subjects.time_unit, model))
 
 
 @partial(quick_jit, static_argnames=("models", "n_resamples"))
@@ -110,7 +110,7 @@ def check_recurrences(
     """Test the recurrence model, given (β, η) and their (n, 2p) influences."""
     subjects, axes = prepare(histories).whitened()
     x, weight = subjects.x, subjects.weight
-    to_whitened = block_diag(*(axes.inverse / subjects.unit_of(model) for model in models[:2]))
+    to_whitened = block_diag(*(axes.inverse / unit_of(model, subjects) for model in models[:2]))
     coef, influence = _whitened(coef, influence, to_whitened)
 
     @jax.jit
@@ -119,7 +119,7 @@ def check_recurrences(
         data = recurrences(models, subjects._replace(weight=weight_of_h2), eta)
         residual = data.time - (x @ beta)[subjects.subject] - TIE
         limit = common_limits(beta, data, weight)
-        counted = subjects.real * (residual <= limit[subjects.subject])
+        counted = subjects.event * (residual <= limit[subjects.subject])
         return _Process(residual, subjects.subject, counted, limit)
 
     path = fixed_h2 = _along_residuals(process, subjects, coef, influence)
@@ -131,7 +131,7 @@ def check_recurrences(
     if models.terminal in OVER_TIME:
         path = path._replace(change=with_moving_h2)
     found = _test(path, weight, influence, key, n_resamples)
-    return found._replace(grid=_in_user_units(found.grid, subjects.unit, models.event))
+    return found._replace(grid=_in_user_units(found.grid, subjects.time_unit, models.event))
 
 
 def _whitened(coef: Array, influence: Array, change: Array) -> tuple[Array, Array]:

@@ -14,8 +14,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsurv.core.recurrent.histories import Subjects, scale_of
-from jaxsurv.core.recurrent.terminal import Transformation, deaths_by_place, transformation_data
+from jaxsurv.core.histories import Subjects
+from jaxsurv.core.recurrent.terminal import (
+    Transformation,
+    deaths_by_place,
+    scale_of,
+    transformation_data,
+)
 
 NEVER = 200.0  # stands for an infinite log time, which would turn derivatives into NaN
 TIE = 1e-10  # on the scale of either model, as times have the unit of the mean exit

@@ -13,16 +13,16 @@ from jaxsurv.core.aft.methods import Exact
 from jaxsurv.core.aft.options import RHO
 from jaxsurv.core.aft.smooth import rank_null_score
 from jaxsurv.core.equation import Problem
+from jaxsurv.core.histories import Histories, prepare
 from jaxsurv.core.inference import Estimate, check_choice, check_variance, conclude
 from jaxsurv.core.jackknife import jackknife
 from jaxsurv.core.null_score import NullScore, Solved
 from jaxsurv.core.precision import working_dtype
 from jaxsurv.core.recurrent.exits import Models
-from jaxsurv.core.recurrent.histories import Histories, prepare
 from jaxsurv.core.recurrent.logrank import Bisection
 from jaxsurv.core.recurrent.recurrences import censored_share
 from jaxsurv.core.recurrent.smooth import AfterTerminal, InTurn, fit_smooth, split
-from jaxsurv.core.recurrent.terminal import TERMINAL_MODELS, fit_terminal
+from jaxsurv.core.recurrent.terminal import TERMINAL_MODELS, fit_terminal, unit_of
 from jaxsurv.core.resample import Progress, resample
 from jaxsurv.core.root import Root, corrected_cov
 from jaxsurv.numerics.compiling import quick_jit
@@ -144,7 +144,7 @@ def _finish(
 ) -> tuple[Array, dict[str, Array]]:
     """The way back to the user's covariates and unit of time, and the details."""
     data, (beta, eta) = problem.data, split(root)
-    units = map(data.subjects.unit_of, data.exits.models[:2])
+    units = (unit_of(model, data.subjects) for model in data.exits.models[:2])
     if exact:
         data = data.given(eta.coef, problem.weight, steps=True)
     share = censored_share(beta.coef, data, problem.weight, kernel)

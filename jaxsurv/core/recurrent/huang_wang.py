@@ -15,11 +15,11 @@ from jax import Array
 from numpy.typing import NDArray
 
 from jaxsurv.core.equation import Autodiff, Problem, Score
+from jaxsurv.core.histories import Histories, Subjects, prepare
 from jaxsurv.core.inference import Estimate, check_choice, check_variance, conclude
 from jaxsurv.core.jackknife import jackknife
 from jaxsurv.core.null_score import NullScore, Solved
 from jaxsurv.core.precision import working_dtype
-from jaxsurv.core.recurrent.histories import Histories, Subjects, prepare
 from jaxsurv.core.resample import Progress, SolveAgain, resample
 from jaxsurv.core.root import Root, find_root
 from jaxsurv.core.sample import in_risk_sets
@@ -94,7 +94,7 @@ def _totals(data: _Data, weight: Array) -> Array:
     way lets the d enter one after another, so that R grows with each.
     """
     subjects, times, nobody = data.subjects, data.times, 0 * weight
-    real, counts = subjects.real, subjects.counts
+    real, counts = subjects.event, subjects.counts
     arriving = jnp.concatenate([weight[subjects.subject] * real, nobody])
     d, tied = times.stopping(arriving), times.stopping((arriving > 0) * 1.0)
     so_far = times.at_risk(jnp.concatenate([0 * real, weight * counts]) - arriving) + d

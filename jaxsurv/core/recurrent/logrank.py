@@ -58,7 +58,7 @@ class LogrankKernel:
 
         sums = by_blocks(block, data, w)
         mean = sums[:, 1:] / jnp.where(sums[:, :1] > 0, sums[:, :1], 1)
-        counted = w[subject] * data.subjects.real * at_risk(limit[subject] - residual)
+        counted = w[subject] * data.subjects.event * at_risk(limit[subject] - residual)
         return counted @ (x[subject] - mean)
 
     is_estimable = staticmethod(Recurrences.is_estimable)

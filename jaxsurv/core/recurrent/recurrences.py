@@ -10,8 +10,9 @@ from jax import Array, lax
 
 from jaxsurv.core.aft.kernel import Smoothing
 from jaxsurv.core.equation import Problem
+from jaxsurv.core.histories import Subjects
 from jaxsurv.core.recurrent.exits import TIE, Exits, Models, find_exits
-from jaxsurv.core.recurrent.histories import Subjects, scale_of
+from jaxsurv.core.recurrent.terminal import scale_of
 from jaxsurv.numerics.tuning import tuning
 
 
@@ -39,7 +40,7 @@ class Recurrences(NamedTuple):
     def kept(self) -> Array:
         """(e,) 1 for a recurrence within its subject's own exit, else 0."""
         within = self.time <= self.exits.own[self.subjects.subject] + TIE
-        return self.subjects.real * within
+        return self.subjects.event * within
 
     def given(self, eta: Array, weight: Array, *, steps: bool = False) -> "Recurrences":
         """The same data under another fit of the terminal model."""

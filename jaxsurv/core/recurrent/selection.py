@@ -8,12 +8,12 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
+from jaxsurv.core.histories import Histories, prepare
 from jaxsurv.core.inference import Estimate, conclude
 from jaxsurv.core.recurrent.checks import ScoreCheck, check_recurrences, check_terminal
 from jaxsurv.core.recurrent.exits import Models
 from jaxsurv.core.recurrent.fit import fit_recurrent_aft
-from jaxsurv.core.recurrent.histories import Histories, prepare
-from jaxsurv.core.recurrent.terminal import fit_terminal
+from jaxsurv.core.recurrent.terminal import fit_terminal, unit_of
 
 
 class Choice(NamedTuple):
@@ -40,7 +40,7 @@ def select_models(
     subjects, checks = prepare(histories), {}
     for model in terminal_models:
         fit = fit_terminal(subjects, model, terminal_rank_weight)
-        found = conclude(fit.root, None, fit.basis * subjects.unit_of(model))
+        found = conclude(fit.root, None, fit.basis * unit_of(model, subjects))
         checks[model] = check_terminal(histories, model, *_usable(found), key, n_resamples)
     terminal, checks = _choose(checks), {}
     if terminal.best is None:

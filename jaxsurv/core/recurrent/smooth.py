@@ -10,8 +10,8 @@ from jax import Array
 from jaxsurv.core.aft import ties
 from jaxsurv.core.aft.adaptive import find_adaptive_root, smoothed_by
 from jaxsurv.core.equation import Equation, Problem, Score
+from jaxsurv.core.histories import Subjects
 from jaxsurv.core.recurrent.exits import Models
-from jaxsurv.core.recurrent.histories import Subjects
 from jaxsurv.core.recurrent.kernels import PairKernel
 from jaxsurv.core.recurrent.logrank import LogrankKernel, find_logrank_root, secant
 from jaxsurv.core.recurrent.recurrences import Recurrences, recurrences
@@ -40,11 +40,11 @@ def fit_smooth(
     pairs = PairKernel("gehan" if kernel == "gehan" else "logrank-gehan")
     problem = Problem(pairs, data, weight, terminal.problem.cluster)
 
-    w = weight[subjects.subject] * subjects.real
+    w = weight[subjects.subject] * subjects.event
     spread = data.time - w @ data.time / w.sum()
     problem = smoothed_by(problem, eye * (w @ spread**2) / (w.sum() * (weight > 0).sum()))
     axes = Axes(terminal.basis, inverse(terminal.basis))
-    floor = ties.least_bandwidth_squared(data.time, subjects.real, w)
+    floor = ties.least_bandwidth_squared(data.time, subjects.event, w)
     floor /= ties.typical_difference_squared(x @ axes.inverse, weight)
     widen = partial(ties.with_floor, floor=floor, axes=axes, share=_SHARE_OF_COVARIANCE)
 

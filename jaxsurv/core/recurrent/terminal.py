@@ -16,7 +16,7 @@ from jaxsurv.core.aft.options import RHO
 from jaxsurv.core.aft.smooth import fit_smooth
 from jaxsurv.core.cox.equation import CoxData, CoxEquation
 from jaxsurv.core.equation import Autodiff, Problem, Score
-from jaxsurv.core.recurrent.histories import Subjects, scale_of
+from jaxsurv.core.histories import Subjects
 from jaxsurv.core.recurrent.odds import baseline_odds
 from jaxsurv.core.root import Root, find_root
 from jaxsurv.core.sample import Sample, in_risk_sets, varies_in_every_direction
@@ -109,3 +109,13 @@ def _odds(eta: Array, data: CoxData, weight: Array) -> Array:
     return baseline_odds(
         jnp.exp(data.x @ eta), weight, deaths_by_place(data, weight), data.sets.stop
     )
+
+
+def scale_of(model: str, time: Array) -> Array:
+    """The transformation h under which covariates shift times: the log, except in "shift"."""
+    return time if model == "shift" else jnp.log(time)
+
+
+def unit_of(model: str, subjects: Subjects) -> Array | float:
+    """What turns a model's coefficients into those for the user's unit of time."""
+    return subjects.time_unit if model == "shift" else 1.0

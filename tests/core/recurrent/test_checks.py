@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from jaxsurv.core.histories import prepare
 from jaxsurv.core.inference import conclude
 from jaxsurv.core.recurrent.checks import check_terminal
-from jaxsurv.core.recurrent.histories import prepare
 from jaxsurv.core.recurrent.terminal import fit_terminal
 from tests.core.recurrent import literal
 

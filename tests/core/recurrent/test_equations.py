@@ -7,13 +7,13 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jaxsurv.core.aft.kernel import Smoothing
+from jaxsurv.core.histories import prepare
 from jaxsurv.core.recurrent.exits import Models
-from jaxsurv.core.recurrent.histories import prepare
 from jaxsurv.core.recurrent.kernels import PairKernel
 from jaxsurv.core.recurrent.logrank import LogrankKernel
 from jaxsurv.core.recurrent.mean import mean_count
 from jaxsurv.core.recurrent.recurrences import censored_share, recurrences
-from jaxsurv.core.recurrent.terminal import Transformation, transformation_data
+from jaxsurv.core.recurrent.terminal import Transformation, transformation_data, unit_of
 from jaxsurv.numerics.tuning import Tuning
 from tests.core.recurrent import literal
 
@@ -23,9 +23,9 @@ BETA, ETA = np.array([0.3, -0.2]), np.array([0.7, 0.3])
 
 def smoothed(histories, models, matrix):
     subjects = prepare(histories)
-    data = recurrences(models, subjects, ETA / subjects.unit_of(models.terminal))
+    data = recurrences(models, subjects, ETA / unit_of(models.terminal, subjects))
     data = data._replace(rows=data.rows._replace(smoothing=Smoothing(matrix, 0.0)))
-    return BETA / subjects.unit_of(models.event), data, subjects.weight
+    return BETA / unit_of(models.event, subjects), data, subjects.weight
 
 
 @pytest.mark.parametrize(
