@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.output.atomic import atomic
-from jaxsurv.output.escaping import one_line
 
 FIGURES = ("png", "pdf", "svg", "eps", "jpg", "jpeg", "tif", "tiff")
 DOTS_PER_INCH = 300
@@ -42,8 +41,7 @@ def draw(result: Any, path: Path) -> None:
 
 def around_table(result: Any) -> str:
     """The heading and the notes of the summary, for which CSV has no place."""
-    tables = [section.shown for section in result.summary()._sections]
-    return "\n".join(one_line(line) for t in tables for line in (*t.heading, *t.notes) if line)
+    return result.summary()._headings_and_notes()
 
 
 def as_json(result: Any) -> str:

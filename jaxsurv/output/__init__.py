@@ -1,1 +1,1 @@
-"""Tables and files for people: what the models and the studies share in writing them."""
+"""Writing tables and files, which both the models and the studies do."""

@@ -12,17 +12,20 @@ from typing import IO, Any
 
 @contextmanager
 def atomic(path: Path, mode: str, *, replace: bool = True) -> Iterator[IO[Any]]:
-    """Write a file under a hidden name, and give it its own once it is safely on disk."""
+    """Open a hidden file for writing, and rename it to `path` once it is safely on disk.
+
+    With ``replace=False``, a file that is already at `path` stays, and the new one is discarded.
+    """
     if replace and path.exists():
         if not path.is_file():  # a folder or a device
             raise OSError(errno.EINVAL, "Not a regular file", str(path))
-        path = path.resolve()  # a link stays a link
+        path = path.resolve()  # write to the target of a link, and keep the link
     draft = path.with_name(f".{uuid.uuid4().hex}.tmp")
     text: dict[str, Any] = {} if "b" in mode else {"encoding": "utf-8", "newline": ""}
     try:
         with draft.open(mode, **text) as file:
             if replace:
-                with suppress(OSError):  # a private file stays private
+                with suppress(OSError):  # the new file gets the permissions of the old one
                     shutil.copymode(path, draft)
             yield file
             file.flush()
@@ -36,7 +39,7 @@ def atomic(path: Path, mode: str, *, replace: bool = True) -> Iterator[IO[Any]]:
                 if not path.exists():
                     draft.replace(path)
     except OSError as error:
-        if error.filename == str(draft):  # a name that means nothing to the user
+        if error.filename == str(draft):  # the user knows the file only by its final name
             raise OSError(error.errno, error.strerror, str(path)) from None
         raise
     finally:

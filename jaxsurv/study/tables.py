@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from itertools import groupby
 
-from jaxsurv.output import escaping, tables
+from jaxsurv.output import tables
 from jaxsurv.output.tables import Table
 from jaxsurv.study.summary import Row
 
@@ -99,6 +99,6 @@ def _aligned(column: Sequence[str], numbers: bool) -> list[str]:
 
 _STYLES: dict[str, tuple[Callable[[str], str], Callable[[Table], str]]] = {
     "text": (str, _text),
-    "markdown": (escaping.markdown, tables.markdown),
-    "latex": (escaping.latex, tables.latex),
+    "markdown": (tables.escape_markdown, tables.as_markdown),
+    "latex": (tables.escape_latex, tables.as_latex),
 }
