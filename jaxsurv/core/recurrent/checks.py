@@ -1,4 +1,4 @@
-r"""Supremum tests of the two models.
+r"""Supremum tests of the two models, and the choice of both by those tests.
 
 A rank model gives a log-rank score, summed over the residuals up to t:
 
@@ -10,71 +10,123 @@ score is summed over time instead, with Λ and h₂ as in `terminal.py`; for "ph
 .. math:: S(t) = \sum_i w_i Z_i [N_i(t) - \Lambda\{h_2(t \wedge X_i) - \eta^\top Z_i\}]
           / \sqrt{\sum w}
 
-If the model holds, S wanders about 0. With a G of mean 0 and variance 1 for each subject, a null
-path is
+If the model holds, S wanders about 0. With a multiplier G of mean 0 and variance 1 for each
+subject, a null path is
 
 .. math:: \sum_i G_i \{\partial S(t) / \partial \log w_i + D(t) \psi_i\}
 
-where ψ is the subject's influence on the coefficients, and D the slope of S in them. A rank score
-is a step function, whose D is taken between sigma points: the paper's difference at each perturbed
-root would add its jumps to the path. Under the weights 1 + G an estimated h₂ moves the artificial
-censoring too, so G is exponential. The covariates are whitened, so that the norm of S depends on
-no units.
+where ψ is the subject's influence on the coefficients, and D is the slope of S in them. A rank
+score is a step function, so its D is found by regression on points about a standard error from the
+estimate. The paper takes a difference at each perturbed root, which adds its jumps to the path.
+
+An estimated h₂ moves the artificial censoring too, so it is estimated again under the weights
+1 + G. They must be positive, and are exponential. The covariates are whitened, so that the norm of
+S does not depend on their units.
 
 Hsieh, Ding and Wang (2011), section 4.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import block_diag
+from numpy.typing import NDArray
 
 from jaxsurv.core.aft.kernel import with_ones
 from jaxsurv.core.aft.sigma_points import sigma_offsets, slope_between
 from jaxsurv.core.histories import Histories, Subjects, prepare
+from jaxsurv.core.inference import Estimate, conclude
 from jaxsurv.core.null_paths import null_paths, supremum_test
-from jaxsurv.core.recurrent.exits import TIE, Models
-from jaxsurv.core.recurrent.recurrences import common_limits, recurrences
-from jaxsurv.core.recurrent.terminal import Transformation, scale_of, transformation_data, unit_of
+from jaxsurv.core.recurrent.fit import fit_recurrent_aft
+from jaxsurv.core.recurrent.kernels import Recurrences, common_limits
+from jaxsurv.core.recurrent.terminal import (
+    TIE,
+    TRANSFORMATION_MODELS,
+    Models,
+    Transformation,
+    fit_terminal,
+    scale_of,
+    transformation_data,
+    unit_of,
+)
 from jaxsurv.numerics.batching import map_passes
 from jaxsurv.numerics.compiling import quick_jit
 from jaxsurv.numerics.tuning import tuning
 
-GRID = 200
-OVER_TIME = ("ph", "po")
+_GRID_POINTS = 200
 
 
 class ScoreCheck(NamedTuple):
-    """The path of a score and its null distribution: signed for one covariate, else as norms."""
+    """The path of a score, with null paths. With several covariates, the paths are of its norm."""
 
     grid: Array  # (g,) ascending residuals or times, in the user's unit of time
     observed: Array  # (g,)
     null: Array  # (n_resamples, g)
     statistic: Array
     p_value: Array
-    events: Array  # how many entered
+    events: Array  # how many events the score counts
 
 
-class _Process(NamedTuple):
-    """Events at their residuals, among subjects that are at risk up to theirs."""
+class Choice(NamedTuple):
+    """The candidates' checks, and the one with the largest p-value: None if none converged."""
 
-    residual: Array  # (e,)
-    subject: Array  # (e,)
-    counted: Array  # (e,) 1 or 0
-    limit: Array  # (n,)
+    checks: dict[str, ScoreCheck]
+    best: str | None
 
 
-class _Path(NamedTuple):
-    """A fitted model's score at `g` points."""
+def select_models(
+    histories: Histories,
+    event_models: Sequence[str],
+    terminal_models: Sequence[str],
+    key: Array,
+    n_resamples: int,
+    *,
+    terminal_rank_weight: str = "logrank",
+    kernel: str = "logrank-gehan",
+) -> tuple[Choice, Choice]:
+    """Choose the terminal model, and then the model of the recurrences. This cannot be traced.
 
-    grid: Array  # (g,)
-    observed: Array  # (g, p)
-    change: Callable[[Array, Array], Array]  # of it, for a step in the coefficients and the weights
-    events: Array
+    All candidates are fitted smoothly, and see the same draws.
+    """
+    subjects, checks = prepare(histories), {}
+    for model in terminal_models:
+        fit = fit_terminal(subjects, model, terminal_rank_weight)
+        found = conclude(fit.root, None, fit.basis * unit_of(model, subjects))
+        checks[model] = check_terminal(
+            histories, model, *_coef_and_influence(found), key, n_resamples
+        )
+    terminal, checks = _choose(checks), {}
+    if terminal.best is None:
+        return terminal, Choice({}, None)
+    for model in event_models:
+        found = fit_recurrent_aft(
+            histories,
+            event_model=model,
+            terminal_model=terminal.best,
+            terminal_rank_weight=terminal_rank_weight,
+            kernel=kernel,
+        )
+        models = Models(model, terminal.best)
+        checks[model] = check_recurrences(
+            histories, models, *_coef_and_influence(found), key, n_resamples
+        )
+    return terminal, _choose(checks)
+
+
+def _coef_and_influence(found: Estimate) -> tuple[NDArray, Array]:
+    return np.where(found.converged, found.coef, np.nan), found.influence
+
+
+def _choose(checks: dict[str, ScoreCheck]) -> Choice:
+    """Choose the largest p-value, or the first of several that are equal."""
+    checks = {name: jax.device_get(check) for name, check in checks.items()}
+    tested = [name for name, check in checks.items() if np.isfinite(check.p_value)]
+    return Choice(checks, max(tested, key=lambda name: float(checks[name].p_value), default=None))
 
 
 @partial(quick_jit, static_argnames=("model", "n_resamples"))
@@ -86,14 +138,14 @@ def check_terminal(
     to_whitened = axes.inverse / unit_of(model, subjects)
     eta, influence = _whitened(eta, influence, to_whitened)
 
-    def process(eta: Array) -> _Process:
+    def residuals_at(eta: Array) -> _Residuals:
         residual = scale_of(model, subjects.exit) - subjects.x @ eta
-        return _Process(residual - TIE, jnp.arange(len(residual)), subjects.terminal, residual)
+        return _Residuals(residual - TIE, jnp.arange(len(residual)), subjects.terminal, residual)
 
-    if model in OVER_TIME:
+    if model in TRANSFORMATION_MODELS:
         path = _over_time(model, subjects, eta)
     else:
-        path = _along_residuals(process, subjects, eta, influence)
+        path = _along_residuals(residuals_at, subjects, eta, influence)
     found = _test(path, subjects.weight, influence, key, n_resamples)
     return found._replace(grid=_in_user_units(found.grid, subjects.time_unit, model))
 
@@ -110,79 +162,126 @@ def check_recurrences(
     """Test the recurrence model, given (β, η) and their (n, 2p) influences."""
     subjects, axes = prepare(histories).whitened()
     x, weight = subjects.x, subjects.weight
-    to_whitened = block_diag(*(axes.inverse / unit_of(model, subjects) for model in models[:2]))
+    to_whitened = block_diag(*(axes.inverse / unit_of(model, subjects) for model in models))
     coef, influence = _whitened(coef, influence, to_whitened)
 
     @jax.jit
-    def process(coef: Array, weight_of_h2: Array = weight) -> _Process:
+    def residuals_at(coef: Array, weight_of_h2: Array = weight) -> _Residuals:
         beta, eta = jnp.split(coef, 2)
-        data = recurrences(models, subjects._replace(weight=weight_of_h2), eta)
+        data = Recurrences.of(models, subjects._replace(weight=weight_of_h2), eta)
         residual = data.time - (x @ beta)[subjects.subject] - TIE
         limit = common_limits(beta, data, weight)
         counted = subjects.event * (residual <= limit[subjects.subject])
-        return _Process(residual, subjects.subject, counted, limit)
+        return _Residuals(residual, subjects.subject, counted, limit)
 
-    path = fixed_h2 = _along_residuals(process, subjects, coef, influence)
+    path = fixed_h2 = _along_residuals(residuals_at, subjects, coef, influence)
 
-    def with_moving_h2(step: Array, extra: Array) -> Array:
-        moved = _score(process(coef, weight + extra), x, weight, fixed_h2.grid)
-        return fixed_h2.change(step, extra) + moved - fixed_h2.observed
+    def with_moving_h2(step: Array, weight_change: Array) -> Array:
+        moved = _logrank_path(residuals_at(coef, weight + weight_change), x, weight, fixed_h2.grid)
+        return fixed_h2.change(step, weight_change) + moved - fixed_h2.observed
 
-    if models.terminal in OVER_TIME:
+    if models.terminal in TRANSFORMATION_MODELS:
         path = path._replace(change=with_moving_h2)
     found = _test(path, weight, influence, key, n_resamples)
     return found._replace(grid=_in_user_units(found.grid, subjects.time_unit, models.event))
 
 
 def _whitened(coef: Array, influence: Array, change: Array) -> tuple[Array, Array]:
-    """A fit in other coordinates. One that has failed gets NaN influences, and so no p-value."""
+    """Change a fit's coordinates. One that has failed gets NaN influences, and so no p-value."""
     return change @ coef, jnp.where(jnp.isfinite(coef).all(), influence @ change.T, jnp.nan)
 
 
+def _in_user_units(point: Array, unit: Array, model: str) -> Array:
+    return point + jnp.log(unit) if model == "aft" else point * unit
+
+
+# The paths.
+
+
+class _Residuals(NamedTuple):
+    """Events at their residuals, among subjects that are at risk up to theirs."""
+
+    residual: Array  # (e,)
+    subject: Array  # (e,)
+    counted: Array  # (e,) 1 or 0
+    limit: Array  # (n,)
+
+
+class _ScorePath(NamedTuple):
+    """A fitted model's score at `g` points."""
+
+    grid: Array  # (g,)
+    observed: Array  # (g, p)
+    change: Callable[[Array, Array], Array]  # given changes in the coefficients and the weights
+    events: Array
+
+
 def _along_residuals(
-    process_at: Callable[[Array], _Process], subjects: Subjects, coef: Array, influence: Array
-) -> _Path:
-    x, weight, fitted = subjects.x, subjects.weight, process_at(coef)
-    live = (fitted.counted * weight[fitted.subject]) > 0
-    grid = _quantiles(fitted.residual, live)
-    observed, by_weight = jax.linearize(lambda weight: _score(fitted, x, weight, grid), weight)
+    residuals_at: Callable[[Array], _Residuals], subjects: Subjects, coef: Array, influence: Array
+) -> _ScorePath:
+    """The path of a rank model, whose residuals are a function of its coefficients."""
+    x, weight, fitted = subjects.x, subjects.weight, residuals_at(coef)
+    counted = (fitted.counted * weight[fitted.subject]) > 0
+    grid = _quantiles(fitted.residual, counted)
+    observed, by_weight = jax.linearize(
+        lambda weight: _logrank_path(fitted, x, weight, grid), weight
+    )
 
     def score_at(offset: Array) -> Array:
-        return _score(process_at(coef + offset), x, weight, grid).ravel()
+        return _logrank_path(residuals_at(coef + offset), x, weight, grid).ravel()
 
     offsets = sigma_offsets(influence.T @ influence, directions=32)
     slope = slope_between(offsets, map_passes(score_at, offsets))
 
-    def change(step: Array, extra: Array) -> Array:
-        return by_weight(extra) + (slope @ step).reshape(observed.shape)
+    def change(step: Array, weight_change: Array) -> Array:
+        return by_weight(weight_change) + (slope @ step).reshape(observed.shape)
 
-    return _Path(grid, observed, change, live.sum())
+    return _ScorePath(grid, observed, change, counted.sum())
 
 
-def _over_time(model: str, subjects: Subjects, eta: Array) -> _Path:
-    data, live = transformation_data(subjects), subjects.terminal * subjects.weight > 0
-    grid = _quantiles(subjects.exit, live)
+def _logrank_path(events: _Residuals, x: Array, weight: Array, grid: Array) -> Array:
+    """(g, p) The log-rank score up to each point of the grid.
+
+    `RiskSets` would sort the events together with the subjects. This runs for every null path, and
+    recurrences outnumber subjects, so it sorts only the subjects and looks the events up.
+    """
+    order = jnp.argsort(events.limit)
+    sums = lax.cumsum(with_ones(weight, x)[order], reverse=True)
+    sums = sums.at[jnp.searchsorted(events.limit[order], events.residual)].get(mode="clip")
+    mean = sums[:, 1:] / jnp.where(sums[:, :1] > 0, sums[:, :1], 1)
+    terms = (weight[events.subject] * events.counted)[:, None] * (x[events.subject] - mean)
+    cell = jnp.searchsorted(grid, events.residual)  # past the last point, it counts nowhere
+    return jax.ops.segment_sum(terms, cell, len(grid)).cumsum(axis=0)
+
+
+def _over_time(model: str, subjects: Subjects, eta: Array) -> _ScorePath:
+    """The path of a terminal model in which h₂ is estimated."""
+    data, counted = transformation_data(subjects), subjects.terminal * subjects.weight > 0
+    grid = _quantiles(subjects.exit, counted)
     now = jnp.searchsorted(data.sets.time, grid) - 1
-    gone = subjects.exit[None, :] < grid[:, None]
+    has_left = subjects.exit[None, :] < grid[:, None]
 
     def score(eta: Array, weight: Array) -> Array:
         baseline = Transformation(model).baseline(eta, data, weight)
-        level = jnp.where(gone, baseline[data.sets.stop][None, :], baseline[now][:, None])
+        level = jnp.where(has_left, baseline[data.sets.stop][None, :], baseline[now][:, None])
         expected = level * jnp.exp(data.x @ eta)[None, :]
         expected = jnp.log1p(expected) if model == "po" else expected
-        return (gone * subjects.terminal[None, :] - expected) @ (weight[:, None] * subjects.x)
+        return (has_left * subjects.terminal[None, :] - expected) @ (weight[:, None] * subjects.x)
 
-    return _Path(grid, *jax.linearize(score, eta, subjects.weight), live.sum())
-
-
-def _quantiles(values: Array, live: Array) -> Array:
-    """Points just past the `live` values, so that rounding cannot drop an event from a path."""
-    ascending = jnp.sort(jnp.where(live, values, jnp.inf))
-    return ascending[(jnp.arange(1, GRID + 1) * live.sum() - 1) // GRID] + TIE
+    return _ScorePath(grid, *jax.linearize(score, eta, subjects.weight), counted.sum())
 
 
-def _test(path: _Path, weight: Array, influence: Array, key: Array, n_resamples: int) -> ScoreCheck:
-    position = jnp.cumsum(weight > 0) - 1
+def _quantiles(values: Array, counted: Array) -> Array:
+    """Quantiles of the `counted` values, raised a little so that rounding drops no event."""
+    ascending = jnp.sort(jnp.where(counted, values, jnp.inf))
+    return ascending[(jnp.arange(1, _GRID_POINTS + 1) * counted.sum() - 1) // _GRID_POINTS] + TIE
+
+
+def _test(
+    path: _ScorePath, weight: Array, influence: Array, key: Array, n_resamples: int
+) -> ScoreCheck:
+    """Draw the null paths, and compare the observed one with them."""
+    position = jnp.cumsum(weight > 0) - 1  # so that padding does not change a subject's draw
 
     def null_path(exponential: Array) -> Array:
         g = exponential[position] - 1
@@ -200,16 +299,4 @@ def _test(path: _Path, weight: Array, influence: Array, key: Array, n_resamples:
     return ScoreCheck(path.grid, paths[0], paths[1:], statistic, p_value, path.events)
 
 
-def _score(process: _Process, x: Array, weight: Array, grid: Array) -> Array:
-    """(g, p) The score up to each point of the grid."""
-    order = jnp.argsort(process.limit)
-    sums = lax.cumsum(with_ones(weight, x)[order], reverse=True)
-    sums = sums.at[jnp.searchsorted(process.limit[order], process.residual)].get(mode="clip")
-    mean = sums[:, 1:] / jnp.where(sums[:, :1] > 0, sums[:, :1], 1)
-    terms = (weight[process.subject] * process.counted)[:, None] * (x[process.subject] - mean)
-    cell = jnp.searchsorted(grid, process.residual)  # past the last point, it counts nowhere
-    return jax.ops.segment_sum(terms, cell, len(grid)).cumsum(axis=0)
-
-
-def _in_user_units(point: Array, unit: Array, model: str) -> Array:
-    return point + jnp.log(unit) if model == "aft" else point * unit
+from jaxsurv.core.recurrent.terminal import TRANSFORMATION_MODELS as OVER_TIME  # noqa: E402, F401  # moved

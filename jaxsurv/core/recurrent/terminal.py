@@ -1,35 +1,69 @@
-r"""The model of the terminal event, :math:`h_2(D) = \eta^\top Z + \xi`.
+r"""The model of the terminal event, and the exits that it implies under other covariates.
 
-"aft" and "shift" are rank fits on the log of time and on time. In "ph" and "po" the law of ξ is
-known and h₂ is estimated.
+.. math:: h_2(D) = \eta^\top Z + \xi
+
+"aft" and "shift" are rank fits, on the log of time and on time itself. In "ph" and "po" the law of
+ξ is known, and h₂ is estimated. A positive coefficient means a later death in all four.
+
+This file has the fit, then the `Exits` that it passes on to the model of the recurrences, and last
+the baseline of the proportional odds model.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxsurv.core.aft.equation import RankEquation
-from jaxsurv.core.aft.options import RHO
 from jaxsurv.core.aft.smooth import fit_smooth
 from jaxsurv.core.cox.equation import CoxData, CoxEquation
 from jaxsurv.core.equation import Autodiff, Problem, Score
 from jaxsurv.core.histories import Subjects
-from jaxsurv.core.recurrent.odds import baseline_odds
 from jaxsurv.core.root import Root, find_root
 from jaxsurv.core.sample import Sample, in_risk_sets, varies_in_every_direction
 from jaxsurv.numerics.compiling import quick_jit
+from jaxsurv.numerics.implicit import sparse_jvp
 from jaxsurv.numerics.risk_sets import risk_sets
+from jaxsurv.numerics.running import running
 from jaxsurv.numerics.solvers import Newton
+from jaxsurv.numerics.tuning import tuning
+from jaxsurv.options import rho_of
 
-TERMINAL_MODELS = ("aft", "shift", "ph", "po")
+TRANSFORMATION_MODELS = ("ph", "po")  # those in which h₂ is estimated
+NEVER = 200.0  # stands for an infinite log time, which would turn derivatives into NaN
+TIE = 1e-10  # closer times are equal, on the scale of either model; the mean exit is 1
+_FAR = 1e3  # beyond any value of h₂
 # Deaths are often few, and smoothing over the whole covariance then inflates the estimate.
 _SHARE_OF_COVARIANCE = 0.5
+_MOST_ODDS_STEPS = 100
+_ODDS_TOLERANCE = 1e-8  # of Newton's last relative step, which leaves an error of about its square
 
 
-class Terminal(NamedTuple):
+class Models(NamedTuple):
+    """The names of the model of the recurrences and of the model of the terminal event."""
+
+    event: str
+    terminal: str
+
+
+def scale_of(model: str, time: Array) -> Array:
+    """The transformation h on whose scale covariates shift times: the log, except in "shift"."""
+    return time if model == "shift" else jnp.log(time)
+
+
+def unit_of(model: str, subjects: Subjects) -> Array | float:
+    """The factor that converts a model's coefficients to the user's unit of time."""
+    return subjects.time_unit if model == "shift" else 1.0
+
+
+# The fit.
+
+
+class TerminalFit(NamedTuple):
     """The fitted terminal model, in whitened coordinates."""
 
     problem: Problem
@@ -38,15 +72,24 @@ class Terminal(NamedTuple):
     basis: Array  # (p, p) coefficients of the user's covariates are basis @ whitened ones
 
 
-def fit_terminal(subjects: Subjects, model: str, rank_weight: str) -> Terminal:
-    """Estimate η; for a rank fit, under adaptive smoothing."""
-    if model in ("ph", "po"):
+def fit_terminal(subjects: Subjects, model: str, rank_weight: str) -> TerminalFit:
+    """Estimate η. A rank fit is smoothed adaptively (Hsieh, Ding and Wang, equations 3 and 4)."""
+    if model in TRANSFORMATION_MODELS:
         return _fit_transformation(subjects, model)
     sample = Sample(scale_of(model, subjects.exit), subjects.terminal, subjects.x, subjects.weight)
-    equation = RankEquation(RHO[rank_weight], "pairs")
+    equation = RankEquation(rho_of(rank_weight, None), "pairs")
     settings = equation, Newton(), subjects.x.dtype, _SHARE_OF_COVARIANCE
     fit = fit_smooth(sample, None, None, "adaptive", *settings)
-    return Terminal(fit.problem, fit.root, fit.problem.data.rows.x, fit.basis)
+    return TerminalFit(fit.problem, fit.root, fit.problem.data.rows.x, fit.basis)
+
+
+@partial(quick_jit, static_argnames="model")
+def _fit_transformation(subjects: Subjects, model: str) -> TerminalFit:
+    subjects, axes = subjects.whitened()
+    x, data = subjects.x, transformation_data(subjects)
+    problem = Problem(Transformation(model), data, subjects.weight, jnp.arange(len(x)))
+    start = jnp.where(problem.is_estimable(subjects.weight), jnp.zeros_like(x[0]), jnp.nan)
+    return TerminalFit(problem, find_root(problem, start, Newton()), x, axes.basis)
 
 
 @dataclass(frozen=True)
@@ -80,24 +123,111 @@ class Transformation:
         return varies_in_every_direction(data.x, weight * data.event)
 
 
-def deaths_by_place(data: CoxData, weight: Array) -> Array:
-    """The weight of the deaths at each time, at the last of that time's places."""
-    closing = data.sets.last == jnp.arange(len(weight))
-    return jnp.where(closing, data.sets.stopping(weight * data.event), 0)
-
-
 def transformation_data(subjects: Subjects) -> CoxData:
     """The data of a `Transformation`."""
     return CoxData(risk_sets(in_risk_sets(subjects.exit)), subjects.terminal, -subjects.x)
 
 
-@partial(quick_jit, static_argnames="model")
-def _fit_transformation(subjects: Subjects, model: str) -> Terminal:
-    subjects, axes = subjects.whitened()
-    x, data = subjects.x, transformation_data(subjects)
-    problem = Problem(Transformation(model), data, subjects.weight, jnp.arange(len(x)))
-    start = jnp.where(problem.is_estimable(subjects.weight), jnp.zeros_like(x[0]), jnp.nan)
-    return Terminal(problem, find_root(problem, start, Newton()), x, axes.basis)
+def _deaths_by_place(data: CoxData, weight: Array) -> Array:
+    """The weight of the deaths at each time, at the last of that time's places."""
+    is_last = data.sets.last == jnp.arange(len(weight))
+    return jnp.where(is_last, data.sets.stopping(weight * data.event), 0)
+
+
+# The exits under other covariates.
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Exits:
+    r"""When each subject's follow-up would have ended, had it the covariates of another.
+
+    .. math:: A_{ij} = h_1[h_2^{-1}\{h_2(X_i) + \eta^\top (Z_j - Z_i)\}]
+
+    is the exit of subject i with the covariates of j, on the scale of the recurrence model. Two
+    subjects that are censored at the earlier of their exits under either's covariates are
+    comparable, however death and recurrences depend on each other.
+    """
+
+    models: Models = field(metadata={"static": True})
+    shift: Array  # (n,) η'Z
+    residual: Array  # (n,) h₂(X) − η'Z
+    knots: tuple[Array, Array] | None = None  # the values of an estimated h₂, and their log times
+    steps: bool = field(default=False, metadata={"static": True})  # or else h₂ is interpolated
+
+    def at(self, level: Array) -> Array:
+        """h₁ of the time at which h₂ reaches `level`."""
+        if self.models.terminal == "shift":
+            if self.models.event == "shift":
+                return level
+            return jnp.where(level > 0, jnp.log(jnp.where(level > 0, level, 1)), -NEVER)
+        if self.knots is None:
+            log_time = level
+        elif self.steps:
+            log_time = self.knots[1][jnp.searchsorted(self.knots[0], level - TIE)]
+        else:
+            log_time = jnp.interp(level, *self.knots)
+        return jnp.exp(jnp.minimum(log_time, NEVER)) if self.models.event == "shift" else log_time
+
+    @property
+    def own(self) -> Array:
+        """(n,) A_ii. An estimated h₂ ends at the last death, and so does follow-up."""
+        return self.at(self.residual + self.shift)
+
+    def with_covariates_of(self, partners: Array) -> Array:
+        """(n, b) A_ij: the exit of every subject i with the covariates of each partner j."""
+        return self.at(self.residual[:, None] + self.shift[partners][None, :])
+
+    def of_partners(self, partners: Array) -> Array:
+        """(n, b) A_ji: the exit of each partner j with the covariates of every subject i."""
+        return self.at(self.shift[:, None] + self.residual[partners][None, :])
+
+
+def find_exits(
+    models: Models, subjects: Subjects, eta: Array, weight: Array, steps: bool = False
+) -> Exits:
+    """The exits under the coefficients `eta`.
+
+    An unknown h₂ is estimated under `weight`. It is a step function if `steps` is true, as in the
+    paper, and otherwise is interpolated between the deaths, so that it has derivatives.
+    """
+    shift = subjects.x @ eta
+    if models.terminal not in TRANSFORMATION_MODELS:
+        return Exits(models, shift, scale_of(models.terminal, subjects.exit) - shift)
+
+    data = transformation_data(subjects)
+    sets, baseline = data.sets, Transformation(models.terminal).baseline(eta, data, weight)
+    level = jnp.where(baseline > 0, jnp.log(jnp.where(baseline > 0, baseline, 1)), -2 * _FAR)
+    deaths, log_time = _deaths_by_place(data, weight), jnp.log(sets.time)
+
+    # There is a knot at each death, and one far below the first. The number of deaths is not known
+    # while tracing, so the array is filled up with knots ever farther above the last.
+    places = jnp.nonzero(deaths > 0, size=len(deaths))[0]
+    last = (deaths > 0).sum() - 1
+    above = _FAR * jnp.maximum(jnp.arange(len(deaths) + 1) - last, 0)
+    places = jnp.where(above > 0, places[last], jnp.append(places, 0))
+    places, outside = jnp.append(places[0], places), jnp.append(-_FAR, above)
+    levels = level[places] + outside
+    if steps:
+        log_times = jnp.where(outside == 0, log_time[places], NEVER * jnp.sign(outside))
+        return Exits(models, shift, level[sets.stop] - shift, (levels, log_times), steps=True)
+    log_times = log_time[places] + outside * _tail_slope(level, log_time, deaths)
+    own = jnp.minimum(jnp.log(subjects.exit), log_time[places[-1]])
+    return Exits(models, shift, jnp.interp(own, log_times, levels) - shift, (levels, log_times))
+
+
+def _tail_slope(level: Array, log_time: Array, deaths: Array) -> Array:
+    """The slope of log time in h₂ outside the deaths: the ratio of their standard deviations.
+
+    h₂ is continued as a straight line in log time, as it is for Weibull or log-logistic times.
+    """
+    share = deaths / deaths.sum()
+    rise, run = (share @ (values - share @ values) ** 2 for values in (log_time, level))
+    several = (deaths > 0).sum() > 1
+    return jnp.sqrt(jnp.where(several, rise, 1) / jnp.where(several, run, 1))
+
+
+# The proportional odds model.
 
 
 def _odds_score(eta: Array, data: CoxData, weight: Array) -> Array:
@@ -106,16 +236,116 @@ def _odds_score(eta: Array, data: CoxData, weight: Array) -> Array:
 
 
 def _odds(eta: Array, data: CoxData, weight: Array) -> Array:
-    return baseline_odds(
-        jnp.exp(data.x @ eta), weight, deaths_by_place(data, weight), data.sets.stop
+    deaths = _deaths_by_place(data, weight)
+    return baseline_odds(jnp.exp(data.x @ eta), weight, deaths, data.sets.stop)
+
+
+@jax.custom_jvp
+def baseline_odds(ratio: Array, weight: Array, deaths: Array, stop: Array) -> Array:
+    r"""The baseline odds at each place of the risk sets, or NaN (Chen, Jin and Ying, 2002).
+
+    Subject i has the odds ratio :math:`r_i`, and is at risk at the places up to ``stop[i]``. The
+    odds :math:`R_k` rise from 0 so that those at risk are expected to have the deaths :math:`d_k`:
+
+    .. math:: \sum_{i \text{ at risk at } k} w_i \{\log(1 + R_k r_i) - \log(1 + R_{k-1} r_i)\} = d_k
+
+    A subject's term differs from place to place, so the running sums of `RiskSets` cannot add them
+    up. A CPU solves one equation after another, and a GPU all of them at once.
+    """
+    return (_odds_at_once if tuning().parallel else _odds_in_order)(ratio, weight, deaths, stop)
+
+
+@partial(baseline_odds.defjvp, symbolic_zeros=True)
+def _baseline_odds_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """Differentiate by the implicit function theorem, without forming the slope as a matrix."""
+    odds = baseline_odds(*primals)
+    (_, *slopes), (change, *_) = sparse_jvp(
+        lambda *data: _odds_equations(odds, *data), primals, tangents
     )
+    return odds, _solve_bidiagonal(-change, *slopes)
 
 
-def scale_of(model: str, time: Array) -> Array:
-    """The transformation h under which covariates shift times: the log, except in "shift"."""
-    return time if model == "shift" else jnp.log(time)
+def _odds_in_order(ratio: Array, weight: Array, deaths: Array, stop: Array) -> Array:
+    def after_deaths(odds: Array, place: Array, deaths: Array) -> Array:
+        at_risk = jnp.where(stop >= place, weight, 0)
+        total = at_risk.sum()
+        rate = ratio / (1 + odds * ratio)
+
+        # The geometric mean of 1 + step·rate is concave and nearly straight, so Newton's method
+        # approaches its target quickly, and from below.
+        def improve(step: Array) -> tuple[Array, Array]:
+            shortfall = jnp.expm1((deaths - at_risk @ jnp.log1p(step * rate)) / total)
+            change = shortfall * total / (at_risk @ (rate / (1 + step * rate)))
+            return step + change, change / step
+
+        return odds + _repeat_newton(improve, jnp.expm1(deaths / total) * total / (at_risk @ rate))
+
+    def advance(odds: Array, item: tuple[Array, Array]) -> tuple[Array, Array]:
+        odds = lax.cond(item[1] > 0, after_deaths, lambda odds, *_: odds, odds, *item)
+        return odds, odds
+
+    return lax.scan(advance, jnp.zeros((), ratio.dtype), (jnp.arange(len(weight)), deaths))[1]
 
 
-def unit_of(model: str, subjects: Subjects) -> Array | float:
-    """What turns a model's coefficients into those for the user's unit of time."""
-    return subjects.time_unit if model == "shift" else 1.0
+def _odds_at_once(ratio: Array, weight: Array, deaths: Array, stop: Array) -> Array:
+    def improve(odds: Array) -> tuple[Array, Array]:
+        excess, *slopes = _odds_equations(odds, ratio, weight, deaths, stop)
+        step = _solve_bidiagonal(-excess, *slopes) / jnp.where(odds > 0, odds, 1)
+        # A step downwards is taken in the log of the odds, which keeps them positive.
+        return odds * jnp.where(step > 0, 1 + step, jnp.exp(step)), step
+
+    # The start is exact if all subjects have the same ratio.
+    at_risk = lax.cumsum(jax.ops.segment_sum(weight, stop, len(deaths)), reverse=True)
+    hazard = jnp.where(deaths > 0, deaths / jnp.where(deaths > 0, at_risk, 1), 0)
+    start = jnp.expm1(jnp.cumsum(hazard)) * weight.sum() / (weight @ ratio)
+    return _repeat_newton(improve, start)
+
+
+def _repeat_newton(improve: Callable[[Array], tuple[Array, Array]], start: Array) -> Array:
+    """Repeat a Newton step until the relative change that it reports is small, or else give NaN.
+
+    The shared solver would invert a full slope. Here there is an unknown for each subject, so that
+    would take cubic time, where the two diagonals of this slope take linear time.
+    """
+
+    def unfinished(state: tuple[Array, Array, int]) -> Array:
+        return (state[1] > _ODDS_TOLERANCE) & (state[2] < _MOST_ODDS_STEPS)
+
+    def step(state: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
+        value, change = improve(state[0])
+        return value, jnp.abs(change).max(), state[2] + 1
+
+    value, change, _ = lax.while_loop(unfinished, step, (start, jnp.array(jnp.inf), 0))
+    return jnp.where(change <= _ODDS_TOLERANCE, value, jnp.nan)
+
+
+def _odds_equations(
+    odds: Array, ratio: Array, weight: Array, deaths: Array, stop: Array
+) -> tuple[Array, Array, Array]:
+    """By how much each equation misses, and its slopes in its own odds and in the odds before."""
+
+    @jax.checkpoint
+    def at_place(item: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array]:
+        place, now, before, deaths = item
+        at_risk = jnp.where(stop >= place, weight, 0)
+        rate = ratio / (1 + before * ratio)
+        excess = (at_risk * jnp.log1p((now - before) * rate)).sum() - deaths
+        own, earlier = (at_risk * ratio / (1 + now * ratio)).sum(), (at_risk * rate).sum()
+        # Without deaths the equation says only that the odds stay as they were.
+        return (
+            jnp.where(deaths > 0, excess, now - before),
+            jnp.where(deaths > 0, own, 1),
+            jnp.where(deaths > 0, -earlier, -1),
+        )
+
+    places = jnp.arange(len(odds)), odds, jnp.append(0, odds[:-1]), deaths
+    return lax.map(at_place, places, batch_size=tuning().partners(len(ratio)))
+
+
+def _solve_bidiagonal(target: Array, own: Array, earlier: Array) -> Array:
+    """Solve the recurrence ``own[k] * x[k] + earlier[k] * x[k - 1] = target[k]``."""
+
+    def compose(first: tuple[Array, Array], then: tuple[Array, Array]) -> tuple[Array, Array]:
+        return then[0] * first[0], then[0] * first[1] + then[1]
+
+    return running(compose, (-earlier / own, target / own), (jnp.ones(()), jnp.zeros(())))[1]

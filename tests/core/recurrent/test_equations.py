@@ -8,12 +8,9 @@ from numpy.testing import assert_allclose
 
 from jaxsurv.core.aft.kernel import Smoothing
 from jaxsurv.core.histories import prepare
-from jaxsurv.core.recurrent.exits import Models
-from jaxsurv.core.recurrent.kernels import PairKernel
-from jaxsurv.core.recurrent.logrank import LogrankKernel
-from jaxsurv.core.recurrent.mean import mean_count
-from jaxsurv.core.recurrent.recurrences import censored_share, recurrences
-from jaxsurv.core.recurrent.terminal import Transformation, transformation_data, unit_of
+from jaxsurv.core.huang_wang import mean_count
+from jaxsurv.core.recurrent.kernels import LogrankKernel, PairKernel, Recurrences, censored_share
+from jaxsurv.core.recurrent.terminal import Models, Transformation, transformation_data, unit_of
 from jaxsurv.numerics.tuning import Tuning
 from tests.core.recurrent import literal
 
@@ -23,7 +20,8 @@ BETA, ETA = np.array([0.3, -0.2]), np.array([0.7, 0.3])
 
 def smoothed(histories, models, matrix):
     subjects = prepare(histories)
-    data = recurrences(models, subjects, ETA / unit_of(models.terminal, subjects))
+    eta = ETA / unit_of(models.terminal, subjects)
+    data = Recurrences.of(models, subjects, eta).given(eta, subjects.weight, steps=True)
     data = data._replace(rows=data.rows._replace(smoothing=Smoothing(matrix, 0.0)))
     return BETA / unit_of(models.event, subjects), data, subjects.weight
 
@@ -45,7 +43,7 @@ def test_without_smoothing_each_kernel_is_the_papers(event, terminal, monkeypatc
 
     @jax.jit
     def ours(histories):
-        at = smoothed(histories, Models(event, terminal, steps=True), 1e-18 * jnp.eye(2))
+        at = smoothed(histories, Models(event, terminal), 1e-18 * jnp.eye(2))
         values = [PairKernel(kernel).value(*at) * 30**2 for kernel in kernels[:2]]
         values.append(LogrankKernel(smooth=False).value(*at) * 30)
         return values, [censored_share(*at, kernel) for kernel in kernels]

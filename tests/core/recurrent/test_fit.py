@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from jaxsurv.core import Histories, fit_huang_wang, fit_recurrent_aft
-from jaxsurv.core.recurrent.mean import mean_count
+from jaxsurv.core.huang_wang import change_under_efron, mean_count
 from tests.core.recurrent import literal
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -134,3 +134,14 @@ def test_efrons_ties_keep_a_few_visits_from_biasing_the_rate():
     efron, breslow = (fit_huang_wang(visits, ties=ties) for ties in ("efron", "breslow"))
     se = np.sqrt(efron.cov[0, 0])
     assert abs(efron.coef[0] - 0.5) < 3 * se < 0.5 - breslow.coef[0]
+    change = change_under_efron(visits, breslow.coef)
+    assert_allclose(change, efron.coef - breslow.coef, atol=0.05 * np.abs(change).max())
+
+
+def test_one_step_tells_how_far_efrons_ties_move_a_fit_and_compiles_nothing(compilations):
+    tied, untied = (literal.padded(literal.simulate(6, digits=digits)) for digits in (1, 12))
+    efron, breslow = (np.array(fit_huang_wang(tied, ties=way).coef) for way in ("efron", "breslow"))
+    compilations.clear()
+    assert_allclose(change_under_efron(tied, breslow), efron - breslow, rtol=0.05)
+    assert not change_under_efron(untied, breslow).any()
+    assert not compilations

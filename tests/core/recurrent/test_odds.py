@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import brentq
 
-from jaxsurv.core.recurrent.odds import baseline_odds
+from jaxsurv.core.recurrent.terminal import baseline_odds
 from jaxsurv.numerics.tuning import CPU, for_gpu, tuned_for
 from tests.core.samples import assert_close
 
@@ -35,7 +35,7 @@ def literal(ratio, weight, deaths, stop):
 
 
 @given(seed=st.integers(0, 1000), spread=st.sampled_from([0, 1, 3, 8]))
-@pytest.mark.parametrize("device", [CPU, for_gpu(2**12)], ids=["in turn", "all at once"])
+@pytest.mark.parametrize("device", [CPU, for_gpu(2**12)], ids=["in order", "all at once"])
 def test_the_odds_solve_each_equation(device, seed, spread):
     data = subjects(seed, spread)
     with tuned_for(device):

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy.stats import norm
 
-from jaxsurv.core.trend.pairs import GapPairs
+from jaxsurv.core.trend import GapPairs
 from jaxsurv.numerics.padding import pad
 
 

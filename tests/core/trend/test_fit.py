@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import jaxsurv as js
 from jaxsurv import core
-from jaxsurv.core.trend.pairs import windows
+from jaxsurv.core.trend import windows
 from tests.core.trend.literal import Literal, histories, padded, pairs_of
 
 pytestmark = pytest.mark.usefixtures("x64")

@@ -1,0 +1,210 @@
+r"""The joint frailty model of Huang and Wang (2004), and the mean count that follows from it.
+
+Given a frailty ν of any law, recurrences come at the rate :math:`\nu \lambda_0(t) e^{\gamma'Z}`,
+and death has the hazard :math:`\nu h_0(t) e^{\alpha'Z}`. Let F be the cumulative rate as a share of
+its value :math:`\Lambda_0` at the end of the study. A subject with m recurrences by its exit X has
+the projected total :math:`m / F(X)`, whose mean is :math:`\nu \Lambda_0 e^{\gamma'Z}`. So γ solves
+a Poisson score for those totals, and α − γ solves Cox's score with them weighting the risk sets.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import NDArray
+
+from jaxsurv.core.equation import Autodiff, Problem, Score
+from jaxsurv.core.histories import Histories, Subjects, prepare
+from jaxsurv.core.inference import Estimate, check_variance, conclude
+from jaxsurv.core.jackknife import jackknife
+from jaxsurv.core.null_score import NullScore, Solved
+from jaxsurv.core.precision import working_dtype
+from jaxsurv.core.resample import Progress, SolveAgain, resample
+from jaxsurv.core.root import Root, find_root
+from jaxsurv.core.sample import in_risk_sets
+from jaxsurv.numerics.compiling import quick_jit
+from jaxsurv.numerics.risk_sets import RiskSets, risk_sets
+from jaxsurv.numerics.solvers import Newton
+from jaxsurv.options import HUANG_WANG_VARIANCES, TIES, check_choice
+
+
+def fit_huang_wang(
+    histories: Histories,
+    *,
+    ties: str = "breslow",
+    variance: str = "sandwich",
+    n_resamples: int = 200,
+    key: Array | None = None,
+    chunk_size: int | None = None,
+    progress: Progress | None = None,
+) -> Estimate:
+    """Fit the joint frailty model to arrays: `jaxsurv.huang_wang` without the frame.
+
+    It works under ``jit`` and ``vmap``, and has derivatives in the covariates and the weights. It
+    refuses those in the times.
+
+    Parameters
+    ----------
+    histories : Histories
+    ties, n_resamples
+        As in `jaxsurv.huang_wang`.
+    variance : {"sandwich", "jackknife", "bootstrap", "multiplier"}
+        The default needs no key, as everywhere in the core. It is too small at 100 subjects, so
+        `jaxsurv.huang_wang` has "bootstrap" for its default.
+    key, chunk_size, progress
+        As in `estimate`.
+
+    Returns
+    -------
+    Estimate
+        Of 2p coefficients: the log rate ratios γ, and then the log hazard ratios α. Its `details`
+        hold ``estimable`` and ``terminal_estimable``, as in `fit_recurrent_aft`.
+    """
+    working_dtype(None)
+    check_choice("ties", ties, TIES)
+    check_variance(variance, HUANG_WANG_VARIANCES, n_resamples, key, chunk_size)
+    problem, root, basis, details = _fit(histories, ties)
+    refit = SolveAgain(Newton())
+    root, refits = jackknife(problem, root, refit, variance, n_resamples, chunk_size, progress)
+    draws = resample(problem, root, refit, variance, n_resamples, key, chunk_size, progress)
+    return conclude(root, draws, basis)._replace(details=details | refits)
+
+
+def huang_wang_null_score(histories: Histories, held: NDArray, ties: str) -> NullScore:
+    """The equation where those of the 2p coefficients that are `held` are 0."""
+    problem, root, basis, _ = _fit(histories, ties)
+    with_level = np.vstack([np.eye(1, len(root.coef)), basis])
+    return Solved.at(problem, root, with_level).null_score(np.append(False, held))
+
+
+def change_under_efron(histories: Histories, coef: NDArray) -> NDArray:
+    r"""(2p,) About how far Efron's ties would move the estimate `coef` under Breslow's.
+
+    This is one Newton step :math:`-A^{-1} U` of Efron's equation from `coef`, and 0 if no
+    recurrences are tied. It cannot be traced. After a fit to the same arrays it compiles nothing.
+    """
+    time = np.asarray(histories.time)
+    if len(np.unique(time[time > 0])) == np.count_nonzero(time):
+        return np.zeros(len(coef))
+    # Allowed one evaluation, the solver stays at its start and leaves the sandwich there.
+    _, root, basis, _ = _solve(histories, 1.0, np.asarray(coef, float), 1)
+    bread, terms, basis = jax.device_get((root.sandwich.bread, root.sandwich.terms, basis))
+    # U is proportional to a common factor of the weights, so the subjects' terms add up to it.
+    return -basis @ bread @ terms.sum(axis=0)
+
+
+class _Data(NamedTuple):
+    """The data of the equation. Its coefficients are (log Λ₀, γ, α − γ), whitened."""
+
+    subjects: Subjects  # with whitened covariates
+    exits: RiskSets  # of the subjects
+    times: RiskSets  # of the recurrences, and then the exits
+    efron: Array  # 1 or 0; it is traced, so that both kinds of ties share one compiled program
+
+
+def _fit(histories: Histories, ties: str) -> tuple[Problem, Root, Array, dict[str, Array]]:
+    start = np.zeros(2 * np.shape(histories.x)[-1])
+    return _solve(histories, float(ties == "efron"), start, Newton().max_steps)
+
+
+@quick_jit
+def _solve(
+    histories: Histories, efron: Array, start: Array, max_steps: int
+) -> tuple[Problem, Root, Array, dict[str, Array]]:
+    """Solve from the user's (γ, α) at `start`. Return the problem, root, basis and details."""
+    subjects, axes = prepare(histories).whitened()
+    x, weight = subjects.x, subjects.weight
+    times = risk_sets(in_risk_sets(jnp.concatenate([subjects.time, subjects.exit])))
+    data = _Data(subjects, risk_sets(subjects.exit), times, efron)
+    problem = Problem(_Equation(), data, weight, jnp.arange(len(x)))
+
+    gamma, alpha = start.reshape(2, -1) @ axes.inverse.T
+    level = jnp.log(weight @ _projected_totals(data, weight) / (weight @ jnp.exp(x @ gamma)))
+    start = jnp.concatenate([level[None], gamma, alpha - gamma])
+    start = jnp.where(problem.is_estimable(weight), start, jnp.nan)
+    root = find_root(problem, start, Newton(max_steps=max_steps))
+    level, zero = jnp.zeros((len(gamma), 1)), jnp.zeros_like(axes.basis)
+    basis = jnp.block([[level, axes.basis, zero], [level, axes.basis, axes.basis]])
+    return problem, root, basis, subjects.estimable(weight)
+
+
+@dataclass(frozen=True)
+class _Equation:
+    """The gradient of `_loss`, with the test of whether its root is finite."""
+
+    def __call__(self, coef: Array, data: _Data, weight: Array) -> Score:
+        return Autodiff(_loss, is_loss=True)(coef, data, weight)
+
+    @staticmethod
+    def is_estimable(data: _Data, weight: Array) -> Array:
+        return data.subjects.is_estimable(weight)
+
+
+def _loss(coef: Array, data: _Data, weight: Array) -> Array:
+    r"""A convex loss, in two parts that have no coefficient in common.
+
+    .. math:: \sum_i w_i (\mu_i - M_i \log \mu_i) + \sum_i w_i \delta_i
+              \Bigl(\log \sum_{X_j \ge X_i} w_j M_j e^{\theta'Z_j} - \theta'Z_i\Bigr)
+
+    Here M is the projected total, :math:`\mu = \Lambda_0 e^{\gamma'Z}` and θ = α − γ. The second
+    part is not the shared Cox loss, as M is 0 for a subject without recurrences, and so can leave a
+    death with an empty risk set. Such a death says nothing, and is left out.
+    """
+    subjects, total = data.subjects, _projected_totals(data, weight)
+    gamma, theta = coef[1:].reshape(2, -1)
+    log_mean, exponent = coef[0] + subjects.x @ gamma, subjects.x @ theta
+    followed = subjects.exit > 0  # otherwise a count of 0 says nothing of the rate
+    poisson = (weight * followed) @ (jnp.exp(log_mean) - total * log_mean)
+    at_risk = data.exits.at_risk(weight * total * jnp.exp(exponent))[data.exits.stop]
+    deaths = jnp.where(at_risk > 0, weight * subjects.terminal, 0)
+    return poisson + deaths @ (jnp.log(jnp.where(at_risk > 0, at_risk, 1)) - exponent)
+
+
+def _projected_totals(data: _Data, weight: Array) -> Array:
+    r"""(n,) :math:`m / F(X)`, with :math:`F(t) = \exp(-\sum_{s > t} d_s / R_s)`.
+
+    At time s there are d recurrences, and the subjects still followed have had R so far. Efron's
+    way lets the d enter one after another, so that R grows with each.
+    """
+    subjects, times = data.subjects, data.times
+    counts, size = subjects.counts, len(subjects.time)
+    # The rows of `times` are the recurrences, and then the exits.
+    recurring = jnp.pad(weight[subjects.subject] * subjects.event, (0, len(weight)))
+    leaving = jnp.pad(weight * counts, (size, 0))
+    d, tied = times.stopping(recurring), times.stopping((recurring > 0) * 1.0)
+    so_far = times.at_risk(leaving - recurring) + d
+    # Each of the tied recurrences takes one of the last places at their time, and an equal share.
+    later, share = times.last - jnp.arange(len(d)), d / jnp.maximum(tied, 1)
+    so_far = jnp.where(later < tied, so_far - data.efron * later * share, jnp.inf)
+    log_shape = times.cumulate(share / so_far)
+    return counts * jnp.exp(log_shape[-1] - log_shape[times.stop[size:]])
+
+
+def mean_count(residual: NDArray, subject: NDArray, exit: NDArray, assume: str) -> NDArray:
+    r"""The mean number of recurrences by each ascending `residual`, had follow-up never ended.
+
+    "independence" is the Nelson-Aalen estimate, :math:`\sum_{s \le t} d_s / Y_s`. It is too low if
+    those who recur most die first. "frailty" allows for that, if a factor on each subject's rate
+    is all that links the two: the mean is :math:`F(t)` times the average of :math:`m_i / F(X_i)`,
+    with Efron's ties, so that a coarse grid does not flatten F. Subjects whose `exit` comes before
+    the first recurrence tell nothing, and are left out of that average.
+
+    `_projected_totals` has the same F, with weights and derivatives. This one counts its risk sets
+    in NumPy, so that a prediction compiles nothing.
+
+    Wang, Qin and Chiang (2001), as used by Huang and Wang (2004).
+    """
+    order = np.argsort(exit)
+    left = np.searchsorted(exit[order], residual)
+    through = np.searchsorted(residual, residual, side="right")
+    if assume == "independence":
+        return np.cumsum(1 / (len(exit) - left))[through - 1]
+    count = np.bincount(subject, minlength=len(exit))
+    so_far = np.arange(1, len(residual) + 1) - np.append(0, np.cumsum(count[order]))[left]
+    log_shape = np.append(0, np.cumsum(1 / so_far))
+    seen = np.searchsorted(residual, exit, side="right")
+    level = np.mean((count * np.exp(-log_shape[seen]))[seen > 0])
+    return level * np.exp(log_shape[through])
