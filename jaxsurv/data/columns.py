@@ -235,3 +235,13 @@ def _rounded(ids: NDArray[np.floating]) -> NDArray[np.bool_]:
     long = size >= 1e11  # Excel writes these to a CSV with six digits, as 1.23457E+11
     cut = all(float(f"{value:.5e}") == value for value in size[long])
     return (size >= 2.0 ** (np.finfo(ids.dtype).nmant + 1)) | (long & cut)
+
+
+def crossed(parts: list[pd.Series]) -> pd.Series:
+    """Make one factor of several columns, with levels as R writes them: "site=north, sex=f"."""
+    factors = {str(values.name): categorical(values) for values in parts}
+    grouped = pd.DataFrame(factors).groupby(list(factors), observed=True, dropna=False)
+    cells = grouped.size().index.to_frame().itertuples(index=False)
+    levels = [", ".join(map("{}={}".format, factors, cell)) for cell in cells]
+    factor = pd.Categorical.from_codes(grouped.ngroup().to_numpy(), pd.Index(levels))
+    return pd.Series(factor, parts[0].index, name=", ".join(factors))

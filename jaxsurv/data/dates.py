@@ -10,7 +10,7 @@ from pandas.api.types import infer_dtype
 
 from jaxsurv.data import columns
 from jaxsurv.data.messages import listing, refuse
-from jaxsurv.data.ties import same_time
+from jaxsurv.data.times import same_time
 from jaxsurv.errors import DataError
 
 MOST_YEARS = 120

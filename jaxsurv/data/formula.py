@@ -16,9 +16,9 @@ from jaxsurv.errors import DataError
 
 _EXAMPLE = '"Surv(time, event) ~ treat + age"'
 _ARGUMENTS = {
-    ("Surv", 2): ("time", "event"),
-    ("Surv", 3): ("start", "time", "event"),
-    ("Gap", 2): ("time", "event"),
+    ("Surv", 2): ("stop", "event"),
+    ("Surv", 3): ("start", "stop", "event"),
+    ("Gap", 2): ("stop", "event"),
 }
 _HABITS = {
     r"cluster\(": 'Name the column in an option: cluster="id", or id="id" for recurrent events.',
@@ -46,7 +46,7 @@ class Formula:
 
     names: Names
     kind: str  # "Surv" or "Gap"
-    response: dict[str, str]  # the code of "time", "event" and, if given, "start" and "terminal"
+    response: dict[str, str]  # the code of "stop", "event" and, if given, "start" and "terminal"
     terms: SimpleFormula  # the right side, an intercept first
     n_second: int  # how many of the last terms come from a second right side
     nests: tuple[Nest, ...]

@@ -1,148 +1,138 @@
-"""From a formula and a frame to checked rows."""
+"""The rows of a regression, with coded covariates, as the views return them and results keep them.
+
+Saved results hold these classes field by field, so a field must keep its name.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from jaxsurv.data import columns
-from jaxsurv.data.design import Design, build_design
-from jaxsurv.data.formula import Formula, parse
-from jaxsurv.data.gaps import gaps
-from jaxsurv.data.intervals import read_intervals
-from jaxsurv.data.leverage import HeavyCluster, heavy_clusters
-from jaxsurv.data.messages import count, listing, refuse
-from jaxsurv.data.records import Selection, covariates, read_records
-from jaxsurv.data.ties import merge_ties
-from jaxsurv.errors import DataError
+from jaxsurv.data.design import Design
+from jaxsurv.data.messages import listing, refuse
+
+LARGE_SHARE = 0.19  # each row of a level with only five rows has a little more leverage than this
+
+
+class HeavyCluster(NamedTuple):
+    """A cluster that holds a large share of the information on some contrast of the covariates."""
+
+    number: int
+    share: float
+    loading: NDArray[np.float64]  # (p,) each column's part in that contrast, in standard units
 
 
 @dataclass(frozen=True)
 class Rows:
     """The N rows that enter a fit, in the caller's order."""
 
-    time: NDArray[np.float64]  # (N,) times equal but for rounding are exactly equal
+    time: NDArray[np.float64]  # (N,) times that were equal but for rounding are exactly equal
     event: NDArray[np.bool_]  # (N,)
     x: NDArray[np.float64]  # (N, p) of full rank, without an intercept
     weight: NDArray[np.float64]  # (N,) positive
-    cluster: NDArray[np.intp]  # (N,) 0..n-1 in the sorted order of the ids; or 0..N-1
-    cluster_ids: pd.Index  # (n,) the caller's ids; or `index`
+    cluster: NDArray[np.intp]  # (N,) 0..n-1 in the sorted order of the ids, or else 0..N-1
+    cluster_ids: pd.Index  # (n,) the caller's ids, or else `index`
     index: pd.Index  # (N,) the caller's labels
     design: Design
-    n_dropped: int  # rows left out for a fault: a missing value, or no follow-up
+    n_dropped: int  # the rows left out for a fault: a missing value, or no follow-up
     notes: tuple[str, ...]  # what was left out and why, for the summary
 
     @cached_property
     def heavy_clusters(self) -> list[HeavyCluster]:
-        """The clusters on which some contrast of the covariates largely rests."""
-        return heavy_clusters(self.x, self.cluster)
+        """The clusters whose leverage on some contrast is at least `LARGE_SHARE`.
+
+        That leverage is the largest eigenvalue of the cluster's block of the hat matrix.
+        """
+        n, z = len(self.x), self.x - self.x.mean(axis=0)
+        z /= np.sqrt(np.einsum("ij,ij->j", z, z) / n)
+        whitening = np.linalg.inv(np.linalg.cholesky(z.T @ z)).T
+        white = z @ whitening  # orthogonal to the constant, which adds 1 / n to a row's leverage
+        # A block's trace bounds its eigenvalues, so few blocks need to be decomposed.
+        trace = np.bincount(self.cluster, np.einsum("ij,ij->i", white, white) + 1 / n)
+        found = []
+        for number in np.flatnonzero(trace >= LARGE_SHARE).tolist():
+            block = np.insert(white[self.cluster == number], 0, n**-0.5, axis=1)
+            _, singular_values, directions = np.linalg.svd(block, full_matrices=False)
+            if (share := singular_values[0] ** 2) >= LARGE_SHARE:
+                found.append(HeavyCluster(number, share, np.abs(whitening @ directions[0, 1:])))
+        return found
 
 
-def survival_rows(
-    formula: str, data: pd.DataFrame, *, cluster: str | None = None, weights: str | None = None
-) -> Rows:
-    """The rows of ``Surv(time, event) ~ ...``, independent or clustered."""
-    data = columns.as_frame(data)
-    parsed = parse(formula, data.columns, [cluster, weights])
-    if parsed.kind != "Surv" or "start" in parsed.response:
-        raise DataError(
-            "This model takes Surv(time, event). For the gaps between recurrent events, use "
-            "gap_aft with id. For delayed entry or a covariate that changes, use cox or "
-            "additive_hazards."
-        )
-    selection, response = read_records(parsed, data, weights=weights, cluster=cluster)
-    time, event = response.time, response.event
-    if (zero := time == 0).any():
+@dataclass(frozen=True)
+class RiskRows(Rows):
+    """The rows of a model of the hazard. Each is at risk over (`start`, `time`] in its stratum."""
+
+    start: NDArray[np.float64] | None  # (N,) None if all are at risk from time 0 inclusive
+    stratum: NDArray[np.intp] | None  # (N,) 0..s-1
+    stratum_ids: pd.Index | None  # (s,) the caller's values, under the column's name
+    subject: NDArray[np.intp] | None  # (N,) numbers in the sorted order of `id`
+    n_second: int  # how many of the last columns of x come from the second right side
+    strata: tuple[str, ...] = ()  # the columns that are crossed, if there are several
+
+    @property
+    def recurrent(self) -> bool:
+        """Whether subjects stay at risk after an event, so that the hazard is a rate of events.
+
+        Without `id`, a cluster is a subject if none has two rows at risk at once. Where each event
+        moves a subject to another stratum, the hazard is that of a single event again.
+        """
+        if self.start is None:
+            return False
+        who = self.cluster if self.subject is None else self.subject
+        if self.stratum is not None:
+            who = who * (self.stratum.max() + 1) + self.stratum
+        order = np.lexsort((self.time, who))
+        earlier, later = order[:-1], order[1:]
+        same = who[earlier] == who[later]
+        overlap = same & (self.start[later] < self.time[earlier])
+        return len(np.unique(who[self.event])) < self.event.sum() and not overlap.any()
+
+    def strata_of(self, newdata: pd.DataFrame) -> NDArray[np.intp]:
+        """The stratum of each new row, which is 0 if the fit has no strata."""
+        if self.stratum_ids is None:
+            return np.zeros(len(newdata), np.intp)
+        names = self.strata or [str(self.stratum_ids.name)]
+        parts = [columns.column(newdata, name) for name in names]
+        values = parts[0] if len(parts) == 1 else columns.crossed(parts)
+        number = columns.positions(values, self.stratum_ids)
         refuse(
-            zero & event,
-            data.index[selection.position],
-            f"An event has {parsed.names.restore(parsed.response['time'])!r} 0, which has no log",
-            "Give it the time at which it happened, such as half a day, or leave the row out.",
+            number < 0,
+            values.index,
+            f"{values.name!r} has {listing(values[number < 0].unique())}, which is not a stratum "
+            "of the fit",
+            f"Its strata are {listing(self.stratum_ids, 20)}.",
         )
-        note = f"Dropped {count(zero.sum(), 'row')} censored at time 0."
-        selection = selection.without(zero, note, dropped=True)
-        time, event = time[~zero], event[~zero]
-    return build_rows(parsed, data, selection, time, event, cluster)
+        return number
 
 
-def gap_rows(formula: str, data: pd.DataFrame, *, id: str, weights: str | None = None) -> Rows:
-    """The gap times of recurrent events, clustered by subject.
+@dataclass(frozen=True)
+class HistoryRows(Rows):
+    """A row for each subject, in the order of the ids, and the times of their E recurrences.
 
-    A subject gives its complete gaps, or its censored gap if it has no event. They share the
-    subject's weight equally.
+    A subject's `time` is the end of its follow-up, and its `event` is whether it had a recurrence.
     """
-    data = columns.as_frame(data)
-    parsed = parse(formula, data.columns, [id, weights])
-    selection, response, intervals = read_intervals(parsed, data, id, weights=weights)
-    length, after_event = gaps(intervals)
 
-    note = f"Left out the censored last gap of {count(after_event.sum(), 'subject')} with events."
-    selection = selection.without(after_event, note, dropped=False)
-    length, event = length[~after_event], response.event[~after_event]
-    zero = length == 0
-    note = f"Dropped {count(zero.sum(), 'subject')} censored at time 0."
-    selection = selection.without(zero, note, dropped=True)
+    terminal: NDArray[np.bool_]  # (N,)
+    recurrence_time: NDArray[np.float64]  # (E,) on the same clock as `time`
+    recurrence_subject: NDArray[np.intp]  # (E,) the row of each recurrence's subject
+    n_intervals: int  # how many of the caller's rows these subjects have
 
-    rows = build_rows(parsed, data, selection, length[~zero], event[~zero], id)
-    weight = rows.weight / np.bincount(rows.cluster)[rows.cluster]
-    return replace(rows, weight=weight, notes=rows.notes + _varying_note(rows))
+    def deaths(self) -> Rows:
+        """The same rows with the terminal event as their event."""
+        return replace(self, event=self.terminal, notes=())
 
 
-def build_rows(
-    formula: Formula,
-    data: pd.DataFrame,
-    selection: Selection,
-    time: NDArray[np.float64],
-    event: NDArray[np.bool_],
-    cluster: str | None,
-    stratum: NDArray[np.intp] | None = None,
-) -> Rows:
-    """Code the covariates and number the clusters of the selected rows, which need an event."""
-    code, notes = formula.response["event"], selection.notes
-    # As a misspelt level would give, here or within a function of the user's.
-    if event.all() and any(sign in code for sign in ["!=", *formula.names.functions]):
-        notes += (f"No row is censored: {formula.names.restore(code)} is true in all of them.",)
-    if not event.any():
-        held = [
-            f"{name!r} holds {listing(selection.of(data[name]).unique())}."
-            for name in formula.names.read_by(code)
-        ]
-        problem = (
-            f"There are no events: {formula.names.restore(code)!r} is false in every row used."
-        )
-        raise DataError(" ".join([problem, *held, *notes, "Check the event's coding."]))
-    time = merge_ties(time)  # before x is made, so that their peaks of memory do not add up
-    index = data.index[selection.position]
-    x, design = build_design(formula, covariates(formula, data, selection), index, stratum)
-    number, ids = np.arange(len(index)), index
-    if cluster is not None:
-        number, ids = columns.number_ids(selection.of(data[cluster]))
-    return Rows(
-        time=time,
-        event=event,
-        x=x,
-        weight=selection.weight,
-        cluster=number,
-        cluster_ids=ids,
-        index=index,
-        design=design,
-        n_dropped=selection.n_dropped,
-        notes=notes + design.notes,
-    )
+def survival_rows(formula: str, data: pd.DataFrame, **options: Any) -> Rows:  # moved
+    from jaxsurv.data import follow_up, views
+
+    return views.times(follow_up.read_follow_up(formula, data, **options))
 
 
-def _varying_note(rows: Rows) -> tuple[str, ...]:
-    """Say which covariates differ between a subject's gaps: the method assumes that none does."""
-    one_row = np.empty(len(rows.cluster_ids), np.intp)
-    one_row[rows.cluster] = np.arange(len(rows.cluster))
-    differs = np.abs(rows.x - rows.x[one_row[rows.cluster]]) > 1e-12 * np.abs(rows.x)
-    if not differs.any():
-        return ()
-    names = listing(np.array(rows.design.names)[differs.any(axis=0)])
-    subjects = count(len(np.unique(rows.cluster[differs.any(axis=1)])), "subject")
-    return (
-        f"Covariates ({names}) change between the gaps of {subjects}. Each gap keeps its own "
-        "values, though the method assumes that a subject's gaps are alike.",
-    )
+def gap_rows(formula: str, data: pd.DataFrame, **options: Any) -> Rows:  # moved
+    from jaxsurv.data import follow_up, views
+
+    return views.gaps(follow_up.read_follow_up(formula, data, **options))

@@ -6,8 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.data import columns
-from jaxsurv.data.formula import parse
-from jaxsurv.data.intervals import read_intervals
+from jaxsurv.data.follow_up import read_follow_up
 from jaxsurv.data.messages import refuse
 from jaxsurv.errors import DataError, DataWarning
 
@@ -74,21 +73,23 @@ def episodes_from_visits(
             "which the episodes need. Rename the column."
         )
     quoted = "".join(f"`{name}`, " for name in times)
-    formula = parse(f"{'Surv' if length is None else 'Gap'}({quoted}1) ~ 1", data.columns)
-    selection, _, visits = read_intervals(formula, data, id, others=[state])
+    formula = f"{'Surv' if length is None else 'Gap'}({quoted}1) ~ 1"
+    # Naming the state as the strata drops the subjects whose state is ever missing.
+    table = read_follow_up(formula, data, id=id, strata=state)
+    visits = table.intervals()
     visits.refuse(
         visits.delayed & ~visits.first,
         "An interval starts later than the one before it stops, so the state between is unknown",
         "Add a row for that time, or leave out the subject's later rows.",
     )
-    position = selection.position[visits.order]
+    position = table.position[visits.order]
     code = _codes(states.take(position))
     opens = np.flatnonzero(visits.first | (code != np.roll(code, 1)))
 
     lengths = pd.Series(np.add.reduceat(visits.length, opens))
     owner, first = visits.subject[opens], visits.first[opens]
     stops = lengths.groupby(owner).cumsum()
-    for note in selection.notes:
+    for note in table.notes:
         warnings.warn(note, DataWarning, stacklevel=2)
     return pd.DataFrame(
         {

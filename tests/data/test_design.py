@@ -6,13 +6,14 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from jaxsurv.data import views
 from jaxsurv.data.collinearity import check_rank
-from jaxsurv.data.rows import survival_rows
+from jaxsurv.data.follow_up import read_follow_up
 from jaxsurv.errors import DataError
 
 
 def rows_of(right, data):
-    return survival_rows(f"Surv(time, event) ~ {right}", data)
+    return views.times(read_follow_up(f"Surv(time, event) ~ {right}", data))
 
 
 @pytest.mark.parametrize(
@@ -54,8 +55,8 @@ def test_any_name_works_anywhere(frame, name):
     data = frame.assign(**{plain: frame.k + 1})
     formula = "Surv({0}, {0} > 2) ~ {0} + np.log({0}) + C({0} > 3) + center({0}):x"
     rows, expected = (
-        survival_rows(formula.format(name), data),
-        survival_rows(formula.format("v"), frame.assign(v=frame.k + 1)),
+        views.times(read_follow_up(formula.format(name), data)),
+        views.times(read_follow_up(formula.format("v"), frame.assign(v=frame.k + 1))),
     )
     assert_array_equal(rows.x, expected.x)
     assert_array_equal(rows.time, expected.time)
@@ -78,7 +79,7 @@ def test_a_listed_level_with_no_rows_gets_no_term(frame):
 def test_dates_may_be_turned_into_numbers_in_the_formula(frame):
     entry = pd.Timestamp("2020-01-01")
     data = frame.assign(entry=entry, end=entry + pd.to_timedelta(frame.k + 1, unit="D"))
-    rows = survival_rows("Surv((end - entry).dt.days, event) ~ I(end.dt.day)", data)
+    rows = views.times(read_follow_up("Surv((end - entry).dt.days, event) ~ I(end.dt.day)", data))
     assert_array_equal(rows.time, frame.k + 1)
     assert_array_equal(rows.design.matrix(data)[:, 0], frame.k + 2)
 
@@ -155,7 +156,7 @@ def test_a_bad_right_side_is_explained(frame, right, message):
 )
 def test_a_bad_response_is_explained(frame, formula, message):
     with pytest.raises(DataError, match=message):
-        survival_rows(formula, frame)
+        views.times(read_follow_up(formula, frame))
 
 
 @pytest.mark.parametrize(
@@ -185,8 +186,13 @@ def test_booleans_are_counted_only_when_asked(frame):
 def test_an_event_typed_in_two_ways_is_not_censored(frame):
     data = frame.assign(status=np.resize(["dead", "alive", "Dead "], 60))
     with pytest.raises(DataError, match="differ only in case"):
-        survival_rows("Surv(time, status == 'dead') ~ x", data)
-    assert survival_rows("Surv(time, status.isin(['dead', 'Dead '])) ~ x", data).event.sum() == 40
+        views.times(read_follow_up("Surv(time, status == 'dead') ~ x", data))
+    assert (
+        views.times(
+            read_follow_up("Surv(time, status.isin(['dead', 'Dead '])) ~ x", data)
+        ).event.sum()
+        == 40
+    )
 
 
 def test_new_data_may_differ_in_dtype(frame):

@@ -299,9 +299,9 @@ import sys
 sys.modules.update(pyarrow=None, pyreadstat=None, clevercsv=None)  # an import of these now fails
 import pandas as pd
 import jaxsurv as js
-from jaxsurv.data.rows import survival_rows
+from jaxsurv.data import follow_up, views
 js.aft, js.cox, js.read
 data = pd.DataFrame({"t": [1, 2, 3], "g": ["a", "b", "a"]})
-assert survival_rows("Surv(t, 1) ~ g", data).x.tolist() == [[0], [1], [0]]
+assert views.times(follow_up.read_follow_up("Surv(t, 1) ~ g", data)).x.tolist() == [[0], [1], [0]]
 """
     subprocess.run([sys.executable, "-c", code], check=True)

@@ -14,17 +14,16 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special  # noqa: F401  (a formula calls it)
 
 from jaxsurv import DataError, DataWarning
+from jaxsurv.data import views
+from jaxsurv.data.follow_up import read_follow_up
 from jaxsurv.data.formula import parse
-from jaxsurv.data.histories import history_rows
-from jaxsurv.data.risk_rows import risk_rows
-from jaxsurv.data.rows import survival_rows
 from jaxsurv.models.storage.codec import encode
 
 COLUMNS = pd.Index(["time", "event", *"abcdef"])
 
 
 def rows_of(right, data):
-    return survival_rows(f"Surv(time, event) ~ {right}", data)
+    return views.times(read_follow_up(f"Surv(time, event) ~ {right}", data))
 
 
 def terms_of(right):
@@ -156,7 +155,7 @@ def test_code_that_would_mislead_is_refused(frame, code, message):
         rows_of(code, frame)
     if ":" not in code:
         with pytest.raises(DataError, match=message):
-            survival_rows(f"Surv(time, {code}) ~ x", frame)
+            views.times(read_follow_up(f"Surv(time, {code}) ~ x", frame))
     pd.testing.assert_frame_equal(frame, before)
 
 
@@ -212,16 +211,22 @@ def test_exclusive_or_of_booleans_and_a_function_as_an_argument(frame):
 
 
 def test_a_dot_is_every_column_with_no_other_use(frame):
-    rows = survival_rows("Surv(time, event == 1) ~ .", frame, cluster="id", weights="w")
+    rows = views.times(
+        read_follow_up("Surv(time, event == 1) ~ .", frame, cluster="id", weights="w")
+    )
     assert list(rows.design.terms) == ["x", "z", "k", "g"]
-    rows = survival_rows("Surv(time, event) ~ . - id - k", frame, cluster="id")
+    rows = views.times(read_follow_up("Surv(time, event) ~ . - id - k", frame, cluster="id"))
     assert list(rows.design.terms) == ["x", "z", "g", "w"]
     data = frame.assign(id=None).rename(columns={"z": "IL-6"})
     assert list(rows_of("x * (. - id - w - g - k)", data).design.terms) == ["x", "IL-6", "x:IL-6"]
-    rows = risk_rows("Surv(time, event) ~ .", frame, cluster="id", strata=["g", "k"], second="z")
+    rows = views.at_risk(
+        read_follow_up("Surv(time, event) ~ .", frame, cluster="id", strata=["g", "k"], random="z")
+    )
     assert (rows.design.names, rows.n_second) == (("x", "w", "z"), 1)
     data = frame[["time", "event", "x"]].assign(id=frame.index, status=frame.k)
-    rows = history_rows("Surv(time, event) ~ .", data, id="id", terminal="status == 2")
+    rows = views.histories(
+        read_follow_up("Surv(time, event) ~ .", data, id="id", terminal="status == 2")
+    )
     assert rows.design.names == ("x",)
 
 
@@ -234,7 +239,7 @@ def test_the_users_functions_are_visible_and_stay_with_the_fit(frame):
         return x / 7
 
     formula = "Surv(scale(time), event) ~ special.expit(x) + scale(w) + log(z) + k.map(math.sqrt)"
-    (rows,) = [survival_rows(formula, data) for data in [frame]]
+    (rows,) = [views.times(read_follow_up(formula, data)) for data in [frame]]
     expected = [1 / (1 + np.exp(-frame.x)), frame.w / 7, np.log(frame.z), frame.k.map(math.sqrt)]
     assert rows.design.names == tuple(formula.split(" ~ ")[1].split(" + "))
     assert_allclose(rows.x.T, expected, rtol=1e-14)
@@ -249,8 +254,8 @@ def test_a_saved_fit_holds_no_function_of_the_users(frame):
         return x / 7
 
     with pytest.raises(DataError, match="function of your own"):
-        encode(survival_rows("Surv(time, event) ~ scale(x)", frame).design)
-    design = survival_rows("Surv(scale(time), event) ~ x", frame).design
+        encode(views.times(read_follow_up("Surv(time, event) ~ scale(x)", frame)).design)
+    design = views.times(read_follow_up("Surv(scale(time), event) ~ x", frame)).design
     assert encode(design)["_stand_ins"]["functions"] == {}
 
 
@@ -261,7 +266,7 @@ def test_a_saved_fit_holds_no_function_of_the_users(frame):
 def test_a_variable_of_the_users_is_never_taken_for_a_column(frame, right):
     age, dose = frame.x, np.float64(2)  # noqa: F841
     with pytest.raises(DataError, match=r"no column '(age|frame\.x|dose)'"):
-        survival_rows(f"Surv(time, event) ~ {right}", frame)
+        views.times(read_follow_up(f"Surv(time, event) ~ {right}", frame))
 
 
 @pytest.mark.parametrize(

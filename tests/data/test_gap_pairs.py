@@ -3,7 +3,8 @@ import pandas as pd
 import pytest
 
 from jaxsurv import DataError, datasets
-from jaxsurv.data import gap_pairs
+from jaxsurv.data import views
+from jaxsurv.data.follow_up import read_follow_up
 
 # Subject "a" has gaps of 2, 3 and 4, "b" of 5 and 1, and "c" only one.
 DATA = pd.DataFrame(
@@ -18,7 +19,8 @@ TREND = "Surv(stop, event) ~ episode"
 
 
 def pair(formula=TREND, data=DATA, end=None, timed=True):
-    return gap_pairs.pair_gaps(formula, data, id="id", weights=None, end=end, timed=timed)
+    table = read_follow_up(formula, data, id="id", end=end, episodes=True)
+    return views.gap_pairs(table, timed=timed)
 
 
 def test_pairs_worked_by_hand():
@@ -102,6 +104,6 @@ def test_too_many_pairs_are_refused_before_they_are_made(monkeypatch):
     long = pd.DataFrame({"id": "z", "stop": np.arange(1, 100_001), "event": 1})
     with pytest.raises(DataError, match=r"4,999,950,000 pairs.* 'z' has the most gaps"):
         pair(data=long)
-    monkeypatch.setattr(gap_pairs, "MOST_VALUES", 7)
+    monkeypatch.setattr(views, "MOST_VALUES", 7)
     with pytest.raises(DataError, match="2 coefficients are too many for 4 pairs"):
         pair(TREND + " + dose")

@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -5,7 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from jaxsurv.data.rows import gap_rows
+from jaxsurv.data import views
+from jaxsurv.data.follow_up import read_follow_up
+from jaxsurv.data.times import gap_weights
 from jaxsurv.errors import DataError
 
 FORMULA = "Surv(start, stop, event) ~ x"
@@ -40,7 +43,7 @@ def test_gaps_equal_a_literal_loop(response, drawn, seed):
     if response.startswith("Gap"):
         data = data.sort_values("j", kind="stable")
 
-    rows = gap_rows(f"{response}, event) ~ x", data, id="id", weights="w")
+    rows = views.gaps(read_follow_up(f"{response}, event) ~ x", data, id="id", weights="w"))
     assert list(rows.index) == [label for label in data.index if label in expected]
     ids, length, event, weight = zip(*(expected[label] for label in rows.index), strict=True)
     assert_array_equal(rows.cluster_ids[rows.cluster], ids)
@@ -57,7 +60,7 @@ def test_gaps_equal_a_literal_loop(response, drawn, seed):
 def test_gaps_equal_the_reference(shared, stem, covariate):
     data = pd.read_csv(shared / f"reference/data/{stem}.csv")
     expected = pd.read_csv(shared / f"reference/data/{stem}_gaps.csv")
-    rows = gap_rows(f"Surv(start, stop, event) ~ {covariate}", data, id="id")
+    rows = views.gaps(read_follow_up(f"Surv(start, stop, event) ~ {covariate}", data, id="id"))
     found = [rows.cluster_ids[rows.cluster], rows.time, rows.event, rows.weight, rows.x[:, 0]]
     columns = ["id", "time", "event", "weight", covariate]
     assert_allclose(np.column_stack(found), expected[columns], rtol=1e-14)
@@ -84,20 +87,31 @@ def with_subject(*intervals):
 )
 def test_an_impossible_history_names_its_subject(intervals, message):
     with pytest.raises(DataError, match=f"{message}.*'p7'"):
-        gap_rows(FORMULA, with_subject(*intervals), id="id")
+        views.gaps(read_follow_up(FORMULA, with_subject(*intervals), id="id"))
 
 
 def test_a_subject_has_an_id_and_one_weight():
     data = with_subject((0, 5, 1), (5, 8, 1))
     with pytest.raises(DataError, match=r"'id' is missing \(row 3\)"):
-        gap_rows(FORMULA, data.assign(id=["a", "b", "c", None]), id="id")
+        views.gaps(read_follow_up(FORMULA, data.assign(id=["a", "b", "c", None]), id="id"))
     with pytest.raises(DataError, match=r"change within a subject.*'p7'"):
-        gap_rows(FORMULA, data.assign(w=[1, 1, 0, 1]), id="id", weights="w")
-    rows = gap_rows(FORMULA, data.assign(w=[1, 1, 0, 0]), id="id", weights="w")
+        views.gaps(read_follow_up(FORMULA, data.assign(w=[1, 1, 0, 1]), id="id", weights="w"))
+    rows = views.gaps(read_follow_up(FORMULA, data.assign(w=[1, 1, 0, 0]), id="id", weights="w"))
     assert (list(rows.cluster_ids), rows.n_dropped) == (["fine", "ok"], 0)
 
 
 def test_a_changing_covariate_is_kept_and_noted():
-    rows = gap_rows(FORMULA, with_subject((0, 5, 1), (5, 8, 1)).assign(x=[0, 1, 2, 3]), id="id")
+    rows = views.gaps(
+        read_follow_up(FORMULA, with_subject((0, 5, 1), (5, 8, 1)).assign(x=[0, 1, 2, 3]), id="id")
+    )
     assert_array_equal(rows.x[:, 0], [0, 1, 2, 3])
     assert "('x') change between the gaps of 1 subject" in rows.notes[0]
+
+
+@pytest.mark.parametrize("rule", [gap_weights, jax.jit(gap_weights)])
+def test_gap_weights_take_interleaved_subjects_and_padding(rule):
+    subject = np.array([5, 0, 5, 9, 0, 5, 0, 0])  # the last two rows are padding
+    event = np.array([1, 1, 1, 0, 0, 0, 0, 0])
+    counts, weight = rule(np.array([3.0, 2, 3, 4, 2, 3, 0, 0]), event, subject)
+    assert_array_equal(weight, [1.5, 2, 1.5, 4, 0, 0, 0, 0])
+    assert_array_equal(counts, weight > 0)

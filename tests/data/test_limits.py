@@ -2,7 +2,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from jaxsurv.data.rows import survival_rows
+from jaxsurv.data import views
+from jaxsurv.data.follow_up import read_follow_up
 from jaxsurv.errors import DataError
 
 N = 50_000  # a dummy for each row would need 20 GB
@@ -27,4 +28,4 @@ def test_a_formula_past_a_limit_is_refused(right, message):
     columns = {"x": ids / N, "id": ids, "k": ids % 200, "j": ids // 200}
     data = pd.DataFrame(columns).assign(time=ids + 1, event=1, label=pd.Categorical(ids))
     with pytest.raises(DataError, match=message):
-        survival_rows(f"Surv(time, event) ~ {right}", data)
+        views.times(read_follow_up(f"Surv(time, event) ~ {right}", data))

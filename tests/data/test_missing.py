@@ -8,7 +8,8 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from jaxsurv import DataError
-from jaxsurv.data.rows import survival_rows
+from jaxsurv.data import views
+from jaxsurv.data.follow_up import read_follow_up
 from jaxsurv.models.storage.codec import decode, encode
 
 
@@ -66,12 +67,12 @@ def test_rows_and_values_are_those_of_a_loop_with_rs_rules(seed):
     expected = {k: value for k, row in enumerate(records) if (value := rule(row)) is not None}
     if len(expected) < 2:
         with pytest.raises(DataError, match=r"No rows are left|1 row cannot"):
-            survival_rows(f"Surv(1 + {code}, 1) ~ x", data)
+            views.times(read_follow_up(f"Surv(1 + {code}, 1) ~ x", data))
         return
-    rows = survival_rows(f"Surv(1 + {code}, 1) ~ x", data)
+    rows = views.times(read_follow_up(f"Surv(1 + {code}, 1) ~ x", data))
     assert dict(zip(rows.index, rows.time - 1, strict=True)) == expected, code
     assert rows.n_dropped == 80 - len(expected)
-    term = survival_rows(f"Surv(time, 1) ~ I(x + {code})", data)
+    term = views.times(read_follow_up(f"Surv(time, 1) ~ I(x + {code})", data))
     assert_array_equal(term.x[:, 0], data.x[list(expected)] + list(expected.values()))
 
 
@@ -103,7 +104,7 @@ def first(a, b):
     ],
 )
 def test_two_partly_blank_columns_may_be_joined(split, time):
-    rows = survival_rows(f"Surv({time}, event) ~ x", split)
+    rows = views.times(read_follow_up(f"Surv({time}, event) ~ x", split))
     assert_array_equal(rows.time, split.time.drop(3))
     assert rows.notes[0] == f"Dropped 1 row for missing values in {time!r} (1)."
 
@@ -118,7 +119,7 @@ def test_so_may_two_columns_of_dates(split):
         "(np.where(event == 1, death, last) - entry).dt.days",
         "(death.fillna(last) - entry) / pd.Timedelta(days=1)",
     ):
-        rows = survival_rows(f"Surv({time}, death.notna()) ~ x", data)
+        rows = views.times(read_follow_up(f"Surv({time}, death.notna()) ~ x", data))
         assert_array_equal(rows.time, np.ceil(100 * split.time.drop(3)))
         assert_array_equal(rows.event, split.event.drop(3))
 
@@ -139,26 +140,29 @@ def test_a_comparison_with_a_missing_value_stays_missing(frame, term):
     def high(v):
         return np.where(v > 2, 1, 0)
 
-    rows = survival_rows(f"Surv(time, event) ~ {term}", frame.assign(v=frame.k.drop([5, 8])))
+    rows = views.times(
+        read_follow_up(f"Surv(time, event) ~ {term}", frame.assign(v=frame.k.drop([5, 8])))
+    )
     assert rows.notes == ("Dropped 2 rows for missing values in 'v' (2).",)
 
 
 def test_rows_that_a_users_function_fills_in_are_counted(split):
-    notes = survival_rows("Surv(first(death, last), event) ~ x", split).notes
+    notes = views.times(read_follow_up("Surv(first(death, last), event) ~ x", split)).notes
     assert "Kept 15 rows where 'death' is missing, since first(death, last) gives" in notes[1]
 
 
 def test_a_code_may_be_made_missing(frame):
     for term in "np.where(k == 4, np.nan, k)", "k.replace(4, np.nan)", "k.where(k < 4)":
         assert_array_equal(
-            survival_rows(f"Surv(time, event) ~ {term}", frame).x[:, 0], frame.k[frame.k < 4]
+            views.times(read_follow_up(f"Surv(time, event) ~ {term}", frame)).x[:, 0],
+            frame.k[frame.k < 4],
         )
 
 
 def test_new_data_may_be_missing_where_the_fits_could(split):
     data = split.assign(g=split.g.mask(split.k == 0, " "), flag=(split.x > 0).where(split.k > 0))
     right = "death.fillna(last) + C(g.fillna('unknown')) + I(flag | (k == 0))"
-    rows = survival_rows(f"Surv(time, event) ~ {right}", data)
+    rows = views.times(read_follow_up(f"Surv(time, event) ~ {right}", data))
     assert rows.n_dropped == 1
     assert "C(g.fillna('unknown'))[T.unknown]" in rows.design.names
     loaded = json.loads(json.dumps(encode(rows.design)), object_hook=decode)
@@ -169,22 +173,22 @@ def test_new_data_may_be_missing_where_the_fits_could(split):
 
 
 def test_a_summary_may_fill_in(frame):
-    rows = survival_rows(
-        "Surv(time, event) ~ v.fillna(v.median())", frame.assign(v=frame.x.drop(7))
+    rows = views.times(
+        read_follow_up("Surv(time, event) ~ v.fillna(v.median())", frame.assign(v=frame.x.drop(7)))
     )
     assert rows.x[7, 0] == frame.x.drop(7).median()
 
 
 def test_a_blank_level_leaves_the_order_of_the_others(frame):
     g = pd.Categorical(frame.g.replace("b", " "), ["c", " ", "a"])
-    rows = survival_rows("Surv(time, event) ~ C(g.fillna('c'))", frame.assign(g=g))
+    rows = views.times(read_follow_up("Surv(time, event) ~ C(g.fillna('c'))", frame.assign(g=g)))
     assert rows.design.names == ("C(g.fillna('c'))[T.a]",)
     assert_array_equal(rows.x[:, 0], frame.g == "a")
 
 
 @pytest.mark.parametrize("event", ["np.sqrt(k - 1) > 1", "np.sqrt(k - 1).between(1.1, 9)"])
 def test_a_comparison_with_a_computed_nan_is_missing(frame, event):
-    rows = survival_rows(f"Surv(time, {event}) ~ x", frame)
+    rows = views.times(read_follow_up(f"Surv(time, {event}) ~ x", frame))
     assert_array_equal(rows.event, frame.k[frame.k > 0] > 2)
     assert rows.n_dropped == 12
 
@@ -193,5 +197,5 @@ def test_a_comparison_with_a_computed_nan_is_missing(frame, event):
 @pytest.mark.parametrize("column", ["v", "x"])
 def test_a_summary_that_cannot_skip_missing_values_drops_their_rows(frame, summary, column):
     data, x = frame.assign(v=frame.x.drop(7)), frame.x.drop(7)
-    rows = survival_rows(f"Surv(time, {column} > {summary}) ~ z", data)
+    rows = views.times(read_follow_up(f"Surv(time, {column} > {summary}) ~ z", data))
     assert_array_equal(rows.event, x > x.median())

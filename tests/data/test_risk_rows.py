@@ -3,7 +3,8 @@ import pandas as pd
 import pytest
 
 from jaxsurv import DataError
-from jaxsurv.data.risk_rows import risk_rows
+from jaxsurv.data import views
+from jaxsurv.data.follow_up import read_follow_up
 
 FORMULA = "Surv(start, stop, event) ~ x"
 
@@ -24,24 +25,24 @@ def data():
 
 
 def test_a_start_is_tied_with_a_stop_that_it_misses_by_rounding(data):
-    rows = risk_rows(FORMULA, data, id="id")
+    rows = views.at_risk(read_follow_up(FORMULA, data, id="id"))
     assert rows.start[1] == rows.time[0]
     assert rows.cluster.tolist() == rows.subject.tolist() == [0, 0, 1, 1, 2, 3, 4]
 
 
 def test_a_missing_stratum_drops_its_row_or_with_id_its_subject(data):
     data.loc[0, "site"] = None
-    assert risk_rows(FORMULA, data, strata="site").n_dropped == 1
-    assert risk_rows(FORMULA, data, strata="site", id="id").n_dropped == 2
+    assert views.at_risk(read_follow_up(FORMULA, data, strata="site")).n_dropped == 1
+    assert views.at_risk(read_follow_up(FORMULA, data, strata="site", id="id")).n_dropped == 2
 
 
 def test_an_event_at_0_is_valid_without_a_start_and_an_empty_censored_row_is_left_out(data):
     data.loc[4, ["start", "stop"]] = 0
-    assert risk_rows("Surv(stop, event) ~ x", data).time[4] == 0
+    assert views.at_risk(read_follow_up("Surv(stop, event) ~ x", data)).time[4] == 0
     with pytest.raises(DataError, match=r"length 0 \(row 4\)"):
-        risk_rows(FORMULA, data)
+        views.at_risk(read_follow_up(FORMULA, data))
     data.loc[4, "event"] = 0
-    assert 4 not in risk_rows(FORMULA, data, id="id").index
+    assert 4 not in views.at_risk(read_follow_up(FORMULA, data, id="id")).index
 
 
 @pytest.mark.parametrize(
@@ -51,25 +52,25 @@ def test_an_event_at_0_is_valid_without_a_start_and_an_empty_censored_row_is_lef
         ("Surv(stop, start, event) ~ x", {}, "stops before it starts"),
         ("Surv(stop, event) ~ x", {"id": "id"}, "cluster='id'"),
         ("Gap(stop, event) ~ x", {}, "needs id"),
-        (FORMULA, {"second": "x + z"}, "none that the formula has"),
-        (FORMULA, {"second": "1"}, "one or more terms"),
-        (FORMULA, {"second": "I(2 * x)"}, "linear combination"),
+        (FORMULA, {"random": "x + z"}, "none that the formula has"),
+        (FORMULA, {"random": "1"}, "one or more terms"),
+        (FORMULA, {"random": "I(2 * x)"}, "linear combination"),
     ],
 )
 def test_refusals(data, formula, options, message):
     with pytest.raises(DataError, match=message):
-        risk_rows(formula, data, **options)
+        views.at_risk(read_follow_up(formula, data, **options))
 
 
 def test_a_second_right_side_comes_last_whatever_its_degree(data):
-    rows = risk_rows("Surv(stop, event) ~ x + x:z", data, second="~ site + z")
+    rows = views.at_risk(read_follow_up("Surv(stop, event) ~ x + x:z", data, random="~ site + z"))
     assert rows.design.names == ("x", "x:z", "site[T.v]", "z")
     assert rows.n_second == 2
     np.testing.assert_array_equal(rows.design.matrix(data), rows.x)
 
 
 def test_new_rows_get_the_strata_of_the_fit(data):
-    rows = risk_rows(FORMULA, data, strata="site")
+    rows = views.at_risk(read_follow_up(FORMULA, data, strata="site"))
     assert rows.strata_of(pd.DataFrame({"site": pd.Categorical(["v"])})).tolist() == [1]
     with pytest.raises(DataError, match="'site' has 'w', which is not a stratum"):
         rows.strata_of(pd.DataFrame({"site": ["v", "w"]}))
@@ -78,7 +79,12 @@ def test_new_rows_get_the_strata_of_the_fit(data):
 def test_a_stratum_typed_in_two_ways_is_refused_unless_it_is_a_category(data):
     data.loc[4, "site"] = "U"
     with pytest.raises(DataError, match="differ only in case"):
-        risk_rows(FORMULA, data, strata="site")
+        views.at_risk(read_follow_up(FORMULA, data, strata="site"))
     assert (
-        len(risk_rows(FORMULA, data.astype({"site": "category"}), strata="site").stratum_ids) == 3
+        len(
+            views.at_risk(
+                read_follow_up(FORMULA, data.astype({"site": "category"}), strata="site")
+            ).stratum_ids
+        )
+        == 3
     )

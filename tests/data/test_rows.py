@@ -5,9 +5,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
-from jaxsurv.data.records import Selection
-from jaxsurv.data.rows import survival_rows
-from jaxsurv.data.ties import TOLERANCE, merge_ties
+from jaxsurv.data import views
+from jaxsurv.data.follow_up import read_follow_up
+from jaxsurv.data.times import TOLERANCE, merge_ties
 from jaxsurv.errors import DataError
 
 FORMULA = "Surv(time, event) ~ x + g"
@@ -40,7 +40,7 @@ def with_cell(frame, name, value, row=7):
 def test_rows_equal_a_literal_loop(drawn):
     records = [(1.0, 1, 0.0, "q", 1.0), (2.0, 1, 1.0, "a", 1.0), *drawn]
     data = pd.DataFrame(records, columns=["time", "event", "x", "id", "w"])
-    rows = survival_rows("Surv(time, event) ~ x", data, cluster="id", weights="w")
+    rows = views.times(read_follow_up("Surv(time, event) ~ x", data, cluster="id", weights="w"))
 
     weighted = [(k, record) for k, record in enumerate(records) if record[4] != 0]
     kept = {k: record for k, record in weighted if None not in record and record[0] > 0}
@@ -72,8 +72,8 @@ def test_dtypes_and_index_change_nothing(frame, convert):
     data = convert(frame)
     before = data.copy()
     formula, options = f"{FORMULA} + C(k)", {"cluster": "id", "weights": "w"}
-    rows = survival_rows(formula, data, **options)
-    assert_same(rows, survival_rows(formula, frame.iloc[6:], **options))
+    rows = views.times(read_follow_up(formula, data, **options))
+    assert_same(rows, views.times(read_follow_up(formula, frame.iloc[6:], **options)))
     assert rows.index.equals(data.index[6:])
     assert rows.n_dropped == 6
     assert_array_equal(rows.design.matrix(data.iloc[6:]), rows.x)
@@ -92,20 +92,25 @@ def test_dtypes_and_index_change_nothing(frame, convert):
 )
 def test_a_missing_status_drops_the_row(frame, codes, event):
     data = with_cell(frame.assign(status=frame.event.map(codes)), "status", None)
-    rows = survival_rows(f"Surv(time, {event}) ~ x + g", data)
-    assert_same(rows, survival_rows(FORMULA, frame.drop(index=7)))
+    rows = views.times(read_follow_up(f"Surv(time, {event}) ~ x + g", data))
+    assert_same(rows, views.times(read_follow_up(FORMULA, frame.drop(index=7))))
     assert rows.notes == ("Dropped 1 row for missing values in 'status' (1).",)
 
 
 def test_a_misspelt_censoring_level_is_noted(frame):
-    assert "No row is censored" in survival_rows('Surv(time, g != "A") ~ x', frame).notes[0]
+    assert (
+        "No row is censored"
+        in views.times(read_follow_up('Surv(time, g != "A") ~ x', frame)).notes[0]
+    )
 
 
 def test_rows_of_weight_zero_teach_the_design_nothing(frame):
     frame.loc[:4, ["w", "x", "g", "time"]] = [0.0, 1e3, "only here", -1.0]
     formula = "Surv(time, event) ~ bs(x, df=4) + center(z) + g"
-    rows = survival_rows(formula, frame, weights="w", cluster="id")
-    assert_same(rows, survival_rows(formula, frame.iloc[5:], weights="w", cluster="id"))
+    rows = views.times(read_follow_up(formula, frame, weights="w", cluster="id"))
+    assert_same(
+        rows, views.times(read_follow_up(formula, frame.iloc[5:], weights="w", cluster="id"))
+    )
     assert rows.n_dropped == 0
 
 
@@ -129,7 +134,9 @@ def test_rows_of_weight_zero_teach_the_design_nothing(frame):
 )
 def test_a_bad_cell_is_named(frame, name, value, message):
     with pytest.raises(DataError, match=message):
-        survival_rows(FORMULA, with_cell(frame, name, value), cluster="id", weights="w")
+        views.times(
+            read_follow_up(FORMULA, with_cell(frame, name, value), cluster="id", weights="w")
+        )
 
 
 @pytest.mark.parametrize(
@@ -153,13 +160,13 @@ def test_a_bad_cell_is_named(frame, name, value, message):
 )
 def test_a_bad_frame_is_refused(frame, spoil, message):
     with pytest.raises(DataError, match=message):
-        survival_rows(FORMULA, spoil(frame), weights="w")
+        views.times(read_follow_up(FORMULA, spoil(frame), weights="w"))
 
 
 @pytest.mark.parametrize("scale", [1e-10, 1.0, 1e10])
 def test_ties_are_relative(frame, scale):
     data = frame.iloc[:3].assign(time=scale * np.array([0.1 + 0.2, 0.3, 0.3000001]))
-    time = survival_rows("Surv(time, event) ~ x", data).time
+    time = views.times(read_follow_up("Surv(time, event) ~ x", data)).time
     assert time[0] == time[1] < time[2]
 
 
@@ -172,11 +179,12 @@ def test_a_chain_of_near_ties_does_not_collapse():
 def test_levels_typed_in_two_ways_are_refused_unless_declared(frame, twin):
     data = frame.assign(g=np.resize(["né", "other", twin], len(frame)))
     with pytest.raises(DataError, match=r"differ only in case.*write C\(g\)\."):
-        survival_rows("Surv(time, event) ~ g", data)
-    assert len(survival_rows("Surv(time, event) ~ C(g)", data).design.names) == 2
+        views.times(read_follow_up("Surv(time, event) ~ g", data))
+    assert len(views.times(read_follow_up("Surv(time, event) ~ C(g)", data)).design.names) == 2
 
 
 @pytest.mark.parametrize("position", [[0, 1, 2], [2, 0, 1], [0, 0, 2], [2, 1]])
 def test_a_selection_takes_rows_in_its_own_order(position):
-    selection = Selection(np.array(position), np.ones(len(position)))
-    assert selection.of(pd.Series([0, 1, 2], index=[7, 7, 5])).tolist() == position
+    table = read_follow_up("Surv(t, 1) ~ 1", pd.DataFrame({"t": [0, 1, 2]}, index=[7, 7, 5]))
+    taken = table.take(np.array(position))
+    assert taken.column("t").tolist() == taken.stop.tolist() == position

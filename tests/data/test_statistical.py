@@ -7,8 +7,9 @@ import pyreadstat
 import pytest
 
 from jaxsurv import DataError, DataWarning, read
+from jaxsurv.data import views
+from jaxsurv.data.follow_up import read_follow_up
 from jaxsurv.data.labels import as_codes
-from jaxsurv.data.rows import survival_rows
 
 
 @pytest.fixture
@@ -128,7 +129,7 @@ def test_a_column_is_a_factor_only_if_all_its_values_have_labels(saved, kind, co
 def test_ids_that_single_precision_has_rounded_are_refused(frame, tmp_path, writer):
     getattr(frame.assign(id=(frame.id + 123_456_789).astype("float32")), writer)(tmp_path / "a")
     with pytest.raises(DataError, match="'id' holds floats so large"):
-        survival_rows("Surv(time, event) ~ x", read(tmp_path / "a"), cluster="id")
+        views.times(read_follow_up("Surv(time, event) ~ x", read(tmp_path / "a"), cluster="id"))
 
 
 def test_a_stata_file_cut_within_its_labels_does_not_pass_for_numbers(saved):

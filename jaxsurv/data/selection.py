@@ -1,0 +1,240 @@
+"""Choose the rows of the caller's frame that a fit can use, and read the formula's columns there.
+
+Rows of weight 0 go first, and then rows with a missing value. A `Selection` keeps an account of
+both for the summary.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from jaxsurv.data import columns
+from jaxsurv.data.expressions import evaluate, taken_as_text
+from jaxsurv.data.formula import Formula
+from jaxsurv.data.labels import as_codes
+from jaxsurv.data.messages import count, refuse
+from jaxsurv.data.missing import Mask, Missing
+from jaxsurv.data.pitfalls import check_nests, check_values
+from jaxsurv.errors import DataError
+
+# With fewer subjects than this, each may have just one value of a covariate by chance.
+_FEWEST_TO_TELL = 5
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The N rows of the caller's frame that are still in use, and an account of the others."""
+
+    formula: Formula
+    data: pd.DataFrame  # the whole frame, with the rows that were left out
+    position: NDArray[np.intp]  # (N,) in `data`; labels would not do, as they may repeat
+    weight: NDArray[np.float64]  # (N,)
+    n_dropped: int  # the rows left out for a fault of theirs, such as a missing value
+    notes: tuple[str, ...]  # what was left out and why, for the summary
+
+    @property
+    def index(self) -> pd.Index:
+        """The caller's labels of the selected rows."""
+        return self.data.index[self.position]
+
+    def column(self, name: str) -> pd.Series:
+        """The selected rows of one of the caller's columns."""
+        values = columns.column(self.data, name)
+        return values if self._is_whole_frame else values.take(self.position)
+
+    @cached_property
+    def _is_whole_frame(self) -> bool:
+        position = self.position
+        return len(position) == len(self.data) and bool((position[1:] > position[:-1]).all())
+
+    def take(self, rows: NDArray) -> Self:
+        """Keep these rows, given by position or as a mask, in every array."""
+        values: dict[str, Any] = {field.name: getattr(self, field.name) for field in fields(self)}
+        arrays: dict[str, Any] = {k: v[rows] for k, v in values.items() if type(v) is np.ndarray}
+        return replace(self, **arrays)
+
+    def without(self, rows: Mask, note: str, *, dropped: bool) -> Self:
+        """Leave out any such rows, with a note. They are `dropped` if they are at fault."""
+        if not rows.any():
+            return self
+        if rows.all():
+            raise DataError(f"No rows are left to fit. {note}")
+        n_dropped = self.n_dropped + (int(rows.sum()) if dropped else 0)
+        return replace(self.take(~rows), n_dropped=n_dropped, notes=(*self.notes, note))
+
+    def noting(self, *notes: str) -> Self:
+        """The same rows, with more notes for the summary."""
+        return replace(self, notes=(*self.notes, *notes))
+
+    def columns_of(self, pieces: list[str], *, terms: bool = False) -> dict[str, pd.Series]:
+        """The columns that some pieces of the formula read, under their stand-ins.
+
+        A column with value labels gives its codes, unless the formula treats it as text or it
+        stands alone among the `terms`.
+        """
+        names, found = self.formula.names, {}
+        as_text = taken_as_text(pieces, names)
+        for name in names.read_by(" ".join(pieces)):
+            key, values = names.stand_in(name), self.column(name)
+            keeps_labels = name in as_text or (terms and key in pieces)
+            found[key] = values if keeps_labels else as_codes(values)
+        return found
+
+    def value_of(self, code: str, read: dict[str, pd.Series]) -> pd.Series:
+        """Evaluate one argument of the response on the columns that it has `read`."""
+        if code in read:
+            return read[code]
+        return evaluate(code, self._checked_arrays([code], read), self.formula.names, self.index)
+
+    def covariates(self) -> dict[str, Any]:
+        """The columns that the right side reads, as plain arrays under their stand-ins."""
+        factors = self.formula.factors
+        arrays = self._checked_arrays(factors, self.columns_of(factors, terms=True))
+        nests = [nest for nest in self.formula.nests if {*nest[:2]} <= {*factors}]
+        check_nests(nests, arrays, self.formula.names)
+        return arrays
+
+    def _checked_arrays(self, pieces: list[str], read: dict[str, pd.Series]) -> dict[str, Any]:
+        arrays = {key: columns.plain(values) for key, values in read.items()}
+        as_text = taken_as_text(pieces, self.formula.names)
+        for key, values in read.items():
+            is_text = isinstance(arrays[key], pd.Categorical) and values.dtype != "category"
+            if is_text and values.name not in as_text:
+                columns.check_text(values, arrays[key])
+        check_values(pieces, arrays, self.formula.names)
+        return arrays
+
+
+def select_rows(
+    formula: Formula,
+    data: pd.DataFrame,
+    options: Sequence[str],
+    *,
+    weights: str | None,
+    id: str | None,
+    cluster: str | None,
+) -> Selection:
+    """Select the rows with a positive weight and no missing value in the formula or the `options`.
+
+    With `id`, a subject is kept or dropped as a whole.
+    """
+    for name in [*formula.names.columns, *options]:
+        columns.column(data, name)
+    weight = np.ones(len(data)) if weights is None else _weights(data[weights])
+    subject = None if id is None else _subjects(columns.column(data, id), weight, weights)
+
+    zero = weight == 0
+    note = f"Left out {count(zero.sum(), 'row')} of weight 0."
+    selection = Selection(formula, data, np.arange(len(data)), weight, n_dropped=0, notes=())
+    selection = selection.without(zero, note, dropped=False)
+    missing: dict[str, Mask] = {}  # under the name of the column, or else the code, to blame
+    for role, name, rows in _missing_parts(selection, options):
+        missing[name] = missing.get(name, False) | rows
+        if (group := id or cluster) is not None and role in ("term", "terminal"):
+            _check_filled_down(rows, selection.column(group), name, terminal=role == "terminal")
+    selection = _drop_missing(selection, missing, subject) if missing else selection
+    return selection.noting(*_hidden_by_functions(selection))
+
+
+def _weights(values: pd.Series) -> NDArray[np.float64]:
+    weight = columns.numbers(values, str(values.name))
+    refuse(
+        (weight < 0) | np.isinf(weight),
+        values.index,
+        f"The weights {values.name!r} are negative or infinite",
+        "Correct them; a weight of 0 leaves a row out.",
+    )
+    return weight
+
+
+def _subjects(ids: pd.Series, weight: NDArray[np.float64], weights: str | None) -> NDArray[np.intp]:
+    """Number the subjects, and check that each has one weight."""
+    refuse(
+        columns.is_missing(ids),
+        ids.index,
+        f"The subject's id {ids.name!r} is missing",
+        "Fill it in: without that row, some subject's history would be wrong.",
+    )
+    subject, distinct = columns.number_ids(ids)
+    if weights is not None:
+        largest = np.zeros(len(distinct))
+        np.fmax.at(largest, subject, weight)
+        refuse(
+            weight < largest[subject] * (1 - 1e-12),
+            pd.Index(ids),
+            f"The weights {weights!r} change within a subject",
+            "Give all rows of a subject its sampling weight.",
+            "subject",
+        )
+    return subject
+
+
+def _missing_parts(selection: Selection, options: Sequence[str]) -> Iterator[tuple[str, str, Mask]]:
+    """Yield the role, the name and the missing rows of each part of a fit that has such rows."""
+    formula, names = selection.formula, selection.formula.names
+    roles = {role: [code] for role, code in formula.response.items()} | {"term": formula.factors}
+    for role, pieces in roles.items():
+        read = selection.columns_of(pieces, terms=role == "term")
+        missing = Missing(read, names, len(selection.position))
+        for code in pieces:
+            if (rows := missing.of(code)).any():
+                # The columns take the blame if they explain exactly these rows.
+                blamed = {name: missing.of(names.stand_in(name)) for name in names.read_by(code)}
+                if not np.array_equal(np.any(list(blamed.values()), axis=0), rows):
+                    blamed = {names.restore(code): rows}
+                yield from ((role, name, blank) for name, blank in blamed.items() if blank.any())
+    for name in options:
+        if (rows := columns.is_missing(selection.column(name))).any():
+            yield "term", name, rows
+
+
+def _check_filled_down(blank: Mask, ids: pd.Series, name: str, *, terminal: bool) -> None:
+    """Refuse a column that is filled in on just one row of each subject.
+
+    Otherwise every subject with several rows would be dropped, and the rest would be fitted.
+    """
+    group = pd.factorize(ids)[0] + 1  # a missing cluster has the number -1
+    filled, rows = np.bincount(group, ~blank), np.bincount(group)
+    several = (rows > 1) & (filled > 0)
+    once = several & (filled == 1)
+    if once.sum() > several.sum() / 2 and (terminal or once.sum() >= _FEWEST_TO_TELL):
+        fill = f"data[{name!r}] = data.groupby({ids.name!r})[{name!r}].transform('first')"
+        problem = f"{name!r} is filled in on only one row of each {ids.name!r}, and missing"
+        remedy = f"Fill it down, as with {fill}, and leave out any rows that hold no times."
+        if terminal:
+            remedy = "Put 0 on the others: a missing value drops its whole subject."
+        refuse(blank & once[group], ids.index, f"{problem} on the others", remedy)
+
+
+def _drop_missing(
+    selection: Selection, missing: dict[str, Mask], subject: NDArray | None
+) -> Selection:
+    """Drop the rows, or with `subject` the whole subjects, in which anything is missing."""
+    rows = np.any(list(missing.values()), axis=0)
+    what = count(rows.sum(), "row")
+    if subject is not None:
+        # Dropping one row would join two gaps or renumber the episodes.
+        subject = subject[selection.position]
+        incomplete = np.unique(subject[rows])
+        rows = np.isin(subject, incomplete)
+        what = f"{count(len(incomplete), 'whole subject')} ({count(rows.sum(), 'row')})"
+    where = ", ".join(f"{name!r} ({blank.sum():,})" for name, blank in missing.items())
+    return selection.without(rows, f"Dropped {what} for missing values in {where}.", dropped=True)
+
+
+def _hidden_by_functions(selection: Selection) -> Iterator[str]:
+    """Note where a user's function gives a value for a missing one, perhaps by mistake."""
+    formula, names = selection.formula, selection.formula.names
+    for code in [*formula.response.values(), *formula.factors]:
+        if any(key in code for key in names.functions):
+            for name in names.read_by(code):
+                if n := columns.is_missing(selection.column(name)).sum():
+                    yield (
+                        f"Kept {count(n, 'row')} where {name!r} is missing, since "
+                        f"{names.restore(code)} gives a value there."
+                    )
