@@ -1,4 +1,4 @@
-"""How much jaxsurv takes. Each limit lies above real use, and is checked before the work."""
+"""The largest files and formulas that are accepted. Each limit is checked before the work."""
 
 from jaxsurv.errors import DataError
 
@@ -10,7 +10,7 @@ COEFFICIENTS = 1_000
 
 
 def check_limit(found: float, limit: int, what: str, remedy: str) -> None:
-    """Refuse more than `limit`. `what` has a {} for it, as in "it has over {} columns"."""
+    """Refuse more than `limit`. It fills the {} in `what`, as in "it has over {} columns"."""
     if found > limit:
         raise DataError(f"{what.format(f'{limit:,}')}, which is the limit. {remedy}")
 

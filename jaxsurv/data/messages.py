@@ -1,6 +1,9 @@
-"""The wording that errors and notes share."""
+"""The wording that errors and notes share, and warnings that point at the user's own line."""
 
+import inspect
 import keyword
+import warnings
+from types import FrameType
 
 import numpy as np
 import pandas as pd
@@ -10,19 +13,19 @@ from jaxsurv.errors import DataError
 
 
 def count(n: int, noun: str) -> str:
-    """``1 row``, ``2,000 rows``."""
+    """Write a number with its noun, as in "1 row" or "2,000 rows"."""
     return f"{n:,} {noun}{'' if n == 1 else 's'}"
 
 
 def listing(values: pd.Index | pd.Series | ArrayLike, limit: int = 5) -> str:
-    """The first few values, as the caller would type them."""
+    """List the first few values as the caller would type them."""
     items = pd.Series(values.to_flat_index() if isinstance(values, pd.MultiIndex) else values)
     shown = ", ".join(repr(item).removesuffix(".0") for item in items.iloc[:limit].tolist())
     return shown + (f" and {len(items) - limit:,} more" if len(items) > limit else "")
 
 
 def quoted(column: str) -> str:
-    """A column's name as a formula must have it."""
+    """Put a column's name in backticks if a formula needs them."""
     bare = column.replace(".", "_").isidentifier() and not keyword.iskeyword(column)
     return column if bare else f"`{column}`"
 
@@ -37,12 +40,15 @@ def refuse(
         raise DataError(f"{problem} ({noun}{plural} {listing(which)}). {remedy}")
 
 
-def choose_sheet(names: list[str], with_data: list[str], sheet: str | None, noun: str) -> str:
-    """The part of a file that was asked for, or else the only one that holds data."""
-    if sheet is None and len(with_data) == 1:
-        return with_data[0]
-    if sheet is not None and sheet in names:
-        return sheet
-    raise DataError(
-        f'its {noun} are {listing(names, 20)}. Name one: sheet="…" (--sheet on the command line).'
-    )
+def warn(concern: Warning) -> None:
+    """Warn at the user's own line, however deep in the package this is called."""
+    warnings.warn(concern, stacklevel=users_frame()[1])
+
+
+def users_frame() -> tuple[FrameType, int]:
+    """The innermost stack frame outside the package, and its `stacklevel` as our caller counts."""
+    frame, depth = inspect.currentframe(), 0
+    assert frame is not None
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("jaxsurv."):
+        frame, depth = frame.f_back, depth + 1
+    return frame, depth

@@ -1,12 +1,14 @@
 """Choose the rows of the caller's frame that a fit can use, and read the formula's columns there.
 
 Rows of weight 0 go first, and then rows with a missing value. A `Selection` keeps an account of
-both for the summary.
+both for the summary. A row counts as missing if the *value* of the response or of a term is,
+which `Missing`, at the end of this file, works out by R's rules.
 """
 
-from collections.abc import Iterator, Sequence
+import ast
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any, Self
 
 import numpy as np
@@ -14,13 +16,19 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from jaxsurv.data import columns
-from jaxsurv.data.expressions import evaluate, taken_as_text
+from jaxsurv.data.expressions import (
+    STAND_IN,
+    Names,
+    check_values,
+    evaluate,
+    taken_as_text,
+    value_of,
+)
 from jaxsurv.data.formula import Formula
-from jaxsurv.data.labels import as_codes
 from jaxsurv.data.messages import count, refuse
-from jaxsurv.data.missing import Mask, Missing
-from jaxsurv.data.pitfalls import check_nests, check_values
 from jaxsurv.errors import DataError
+
+Mask = NDArray[np.bool_]
 
 # With fewer subjects than this, each may have just one value of a covariate by chance.
 _FEWEST_TO_TELL = 5
@@ -82,10 +90,10 @@ class Selection:
         for name in names.read_by(" ".join(pieces)):
             key, values = names.stand_in(name), self.column(name)
             keeps_labels = name in as_text or (terms and key in pieces)
-            found[key] = values if keeps_labels else as_codes(values)
+            found[key] = values if keeps_labels else columns.as_codes(values)
         return found
 
-    def value_of(self, code: str, read: dict[str, pd.Series]) -> pd.Series:
+    def response_values(self, code: str, read: dict[str, pd.Series]) -> pd.Series:
         """Evaluate one argument of the response on the columns that it has `read`."""
         if code in read:
             return read[code]
@@ -94,10 +102,7 @@ class Selection:
     def covariates(self) -> dict[str, Any]:
         """The columns that the right side reads, as plain arrays under their stand-ins."""
         factors = self.formula.factors
-        arrays = self._checked_arrays(factors, self.columns_of(factors, terms=True))
-        nests = [nest for nest in self.formula.nests if {*nest[:2]} <= {*factors}]
-        check_nests(nests, arrays, self.formula.names)
-        return arrays
+        return self._checked_arrays(factors, self.columns_of(factors, terms=True))
 
     def _checked_arrays(self, pieces: list[str], read: dict[str, pd.Series]) -> dict[str, Any]:
         arrays = {key: columns.plain(values) for key, values in read.items()}
@@ -106,7 +111,7 @@ class Selection:
             is_text = isinstance(arrays[key], pd.Categorical) and values.dtype != "category"
             if is_text and values.name not in as_text:
                 columns.check_text(values, arrays[key])
-        check_values(pieces, arrays, self.formula.names)
+        check_values(pieces, arrays, self.formula.names, self.formula.ambiguities)
         return arrays
 
 
@@ -238,3 +243,149 @@ def _hidden_by_functions(selection: Selection) -> Iterator[str]:
                         f"Kept {count(n, 'row')} where {name!r} is missing, since "
                         f"{names.restore(code)} gives a value there."
                     )
+
+
+# Where an expression is missing
+
+Choice = tuple[ast.expr, ast.expr]  # a condition, and the value where it holds
+
+# These functions are made for missing values. Any other function of a missing value is missing.
+_TAKE_MISSING = {
+    *("combine_first", "fillna", "fmax", "fmin", "nan_to_num", "replace"),
+    *("isfinite", "isna", "isnan", "isnat", "isnull", "notna", "notnull"),
+    *("nanmax", "nanmean", "nanmin", "nansum"),
+}
+_NAN = ast.Constant(None)
+
+
+@dataclass(frozen=True)
+class Missing:
+    """Find the rows in which some code has no value, by walking its syntax tree.
+
+    Evaluating it would not do, since Python takes NaN > 1 for false, where R takes it for missing.
+    """
+
+    data: dict[str, pd.Series]  # the columns as they came, under their stand-ins
+    names: Names
+    n: int  # the number of rows
+
+    def of(self, code: str) -> Mask:
+        """The rows in which a piece of the formula is missing."""
+        return self._of(ast.parse(code, mode="eval").body)
+
+    def _of(self, node: ast.AST) -> Mask:
+        match node:
+            case ast.Name(id=name) if name in self.data:
+                return columns.is_missing(self.data[name])
+            case ast.BinOp(left=a, op=ast.BitAnd() | ast.BitOr() as op, right=b):
+                return self._either(a, b, decisive=isinstance(op, ast.BitOr))
+            case ast.Compare(left=left, comparators=others):
+                return np.any([self._compared(side) for side in (left, *others)], axis=0)
+            case ast.Call(
+                func=ast.Attribute(value=ast.Call() | ast.BinOp() as owner, attr="isin" | "between")
+            ):
+                return self._compared(owner) | self._any([*node.args, *node.keywords])
+            case ast.IfExp(test=test, body=body, orelse=orelse):
+                # One missing value could turn the test, and so the branch that every row takes.
+                tested = [part for part in ast.walk(test) if isinstance(part, ast.Name)]
+                return self._any([*tested, body, orelse])
+            case ast.Call() if choice := _choices(node):
+                return self._chosen(*choice)
+            case ast.Call(func=function):
+                missing = self._any(ast.iter_child_nodes(node))
+                if getattr(function, "id", "") in self.names.functions:
+                    return self._users_function(node, missing) if missing.any() else missing
+                if getattr(function, "attr", "") in _TAKE_MISSING:
+                    return self._filled(node, missing)
+                # A summary that skips missing values, such as x.mean(), belongs to no row.
+                is_summary = missing.any() and np.isscalar(self._value(node, ~missing, default=()))
+                return missing & (not is_summary or pd.isna(self._value(node)))
+        return self._any(ast.iter_child_nodes(node))
+
+    def _any(self, nodes: Iterable[ast.AST]) -> Mask:
+        return reduce(np.logical_or, map(self._of, nodes), np.zeros(self.n, bool))
+
+    def _compared(self, node: ast.expr) -> Mask:
+        """Where one side of a comparison is missing, or is a NaN such as the log of a negative."""
+        missing = self._of(node).copy()
+        if isinstance(node, ast.Call | ast.BinOp):
+            whole = ~self._any(part for part in ast.walk(node) if isinstance(part, ast.Name))
+            missing[whole] |= pd.isna(self._value(node, whole))
+        return missing
+
+    def _either(self, a: ast.expr, b: ast.expr, *, decisive: bool) -> Mask:
+        """Where a | b or a & b is missing. One `decisive` side, true for |, settles it."""
+        first, second = self._of(a), self._of(b)
+        if not (missing := first | second).any():
+            return missing
+        return missing & ~(self._is(decisive, a, ~first) | self._is(decisive, b, ~second))
+
+    def _chosen(self, choices: Sequence[Choice], otherwise: ast.expr) -> Mask:
+        """A choice is missing if its condition is, or the value that it chooses."""
+        missing = self._branch(otherwise)
+        for condition, value in reversed(choices):
+            unknown, own = self._of(condition), self._branch(value)
+            if (own != missing).any():
+                missing = np.where(self._is(True, condition, ~unknown), own, missing)
+            missing = missing | unknown
+        return missing
+
+    def _branch(self, node: ast.expr) -> Mask:
+        return self._of(node) | (ast.unparse(node) in ("None", "np.nan"))
+
+    def _users_function(self, node: ast.Call, missing: Mask) -> Mask:
+        """Trust the user's function with missing values, if its type of result can hold them."""
+        value = self._value(node)
+        if getattr(getattr(value, "dtype", None), "kind", "b") in "biuU":
+            return missing
+        return (missing & self._is_nan(value)) | self._hidden(node)
+
+    def _filled(self, node: ast.Call, missing: Mask) -> Mask:
+        """Where a function such as fillna leaves a missing value, or replace makes one."""
+        if not missing.any() and getattr(node.func, "attr", "") != "replace":
+            return missing
+        return self._is_nan(self._value(node)) | self._hidden(node)
+
+    def _hidden(self, node: ast.Call) -> Mask:
+        """Where an argument is missing without being NaN, as a comparison with NaN is."""
+        parts = [getattr(node.func, "value", _NAN), *node.args, *(k.value for k in node.keywords)]
+        hidden = np.zeros(self.n, bool)
+        for item in (item for part in parts for item in getattr(part, "elts", [part])):
+            if (missing := self._of(item)).any():
+                hidden |= missing & ~self._is_nan(self._value(item))
+        return hidden
+
+    def _is_nan(self, value: Any) -> Mask:
+        found = np.asarray(pd.isna(value))
+        return np.full(self.n, found.reshape(self.n, -1).any(axis=1) if found.ndim else found)
+
+    def _is(self, truth: bool, node: ast.expr, rows: Mask) -> Mask:
+        """In which of these `rows` a condition has this `truth`."""
+        found = np.zeros(self.n, bool)
+        found[rows] = np.asarray(self._value(node, rows, default=truth)).astype(bool) == truth
+        return found
+
+    def _value(self, node: ast.expr, rows: Mask | None = None, default: Any = None) -> Any:
+        """Evaluate code in some `rows`, or in all. If there are none, return the `default`."""
+        if rows is not None and not rows.any():
+            return default
+        keys = {match[0] for match in STAND_IN.finditer(ast.unparse(node))}
+        own = {key: self.data[key] if rows is None else self.data[key][rows] for key in keys}
+        return value_of(node, {key: columns.plain(own[key]) for key in keys}, self.names)
+
+
+def _choices(call: ast.Call) -> tuple[list[Choice], ast.expr] | None:
+    """The branches of a call that picks one value or another in each row, and its default."""
+    if not isinstance(call.func, ast.Attribute):
+        return None
+    owner, args = call.func.value, [*call.args, *(keyword.value for keyword in call.keywords)]
+    match getattr(owner, "id", "") == "np", call.func.attr, args:
+        case True, "where", [condition, a, b]:
+            return [(condition, a)], b
+        case True, "select", [ast.List(elts=conditions), ast.List(elts=values), *default]:
+            return list(zip(conditions, values, strict=False)), [*default, ast.Constant(0)][0]
+        case False, "where", [condition, *other]:
+            return [(condition, owner)], [*other, _NAN][0]
+        case False, "mask", [condition, *other]:
+            return [(condition, [*other, _NAN][0])], owner
+    return None

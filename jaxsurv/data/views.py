@@ -22,8 +22,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from jaxsurv.data import columns
-from jaxsurv.data.collinearity import ROUNDING, check_rank
-from jaxsurv.data.design import build_design
+from jaxsurv.data.design import ROUNDING, build_design, check_rank
 from jaxsurv.data.follow_up import EPISODE, FollowUp, Intervals
 from jaxsurv.data.messages import count, listing, refuse
 from jaxsurv.data.rows import HistoryRows, RiskRows, Rows

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxsurv.data import views
-from jaxsurv.data.collinearity import check_rank
+from jaxsurv.data.design import check_rank
 from jaxsurv.data.follow_up import read_follow_up
 from jaxsurv.errors import DataError
 

@@ -138,6 +138,11 @@ def test_arithmetic_outside_a_call_is_refused_with_a_cure_that_works(frame, righ
         ("I(2 ^ k.astype(int))", r"\*\* for a power"),
         ("I(0 < x < 1)", "Bracket each"),
         ("I(1 or x)", "row by row"),
+        ("I(x if x > 0 else 0)", "row by row"),
+        ("I(x if k == 1 | k == 2 else z)", "Bracket each"),
+        ("I((x > 0) & k == 1)", "Bracket each"),
+        ("I((x > 0) | (z > 1.5) == False)", "Bracket each"),
+        ("I(x & z > 0)", "Bracket each"),
         ("I((x > 0) | ('a' in g))", "isin"),
         ("I(x != np.nan)", "isna"),
         ("I(g != 0)", "never equal"),
@@ -168,6 +173,36 @@ def test_code_that_only_looks_misleading_is_read(frame):
     odd = data.index % 2
     expected = [((data.x > 0) & (data.z > 1.5)) == (data.k > 2), data.x.round(1), data.k == 1]
     assert_array_equal(rows.x.T, [*expected, odd, odd * data.w])
+
+
+@pytest.mark.parametrize(
+    ("right", "terms"), [("a - -b", "a b"), ("a + b - +b", "a"), ("- -a - - -1", "a")]
+)
+def test_signs_in_a_row_multiply_out(right, terms):
+    assert terms_of(right)[1:] == terms.split()
+
+
+@pytest.mark.parametrize(
+    ("code", "meant"),
+    [
+        ("b & c == True", lambda d: d.b & d.c),
+        ("1 == c | b", lambda d: d.b | d.c),
+        ("b | c & k > 0", lambda d: d.b | (d.c & (d.k > 0))),
+        ("(b & c) == False", lambda d: ~(d.b & d.c)),
+        ("b if x.max() > 0 and not c.all() else c", lambda d: d.b),
+        ("b if 'x' in ['y', 'z'] else c", lambda d: d.c),
+    ],
+)
+def test_python_that_means_what_it_seems_to_is_read(frame, code, meant):
+    data = frame.assign(b=frame.x > 0, c=frame.z > 1.5)
+    rows = rows_of(f"I({code})", data)
+    assert_array_equal(rows.x[:, 0], meant(data))
+    assert_array_equal(read_follow_up(f"Surv(time, {code}) ~ x", data).event, meant(data))
+
+
+def test_a_missing_value_cannot_turn_the_test_of_an_if(frame):
+    rows = rows_of("I(x if (w > 0).all() else z)", frame.assign(w=frame.w.drop(0)))
+    assert_array_equal(rows.x[:, 0], frame.x[1:])
 
 
 def test_nesting_is_as_in_r():

@@ -8,8 +8,8 @@ import pytest
 
 from jaxsurv import DataError, DataWarning, read
 from jaxsurv.data import views
+from jaxsurv.data.columns import as_codes
 from jaxsurv.data.follow_up import read_follow_up
-from jaxsurv.data.labels import as_codes
 
 
 @pytest.fixture
