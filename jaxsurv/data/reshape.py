@@ -84,9 +84,8 @@ def intervals_from_dates(
         events = columns.as_frame(events)
     ids, owner = _match_subjects(columns.column(subjects, id), columns.column(events, id))
     happened = _dates(columns.column(events, date), ids[owner])
-    length, (time,) = _days_since_entry(subjects, ids, entry, exit, [(owner, happened)])
-    found = _Histories(ids, length / DAYS[unit], owner, time / DAYS[unit])
-    return _cut(subjects, found, id, repr(entry), exit, terminal)
+    length, (time,) = _dates_since_entry(subjects, ids, entry, exit, [(owner, happened)], unit)
+    return _cut(subjects, _Histories(ids, length, owner, time), id, entry, exit, terminal)
 
 
 def intervals_from_wide(
@@ -144,12 +143,11 @@ def intervals_from_wide(
     if entry is None or infer_dtype(columns.column(data, entry)) in columns.NUMBERS:
         if unit is not None:
             raise ValueError("unit is for dates, with entry: numbers keep their own unit")
-        length, elapsed = _time_since_entry(data, ids, entry, exit, events)
+        length, elapsed = _numbers_since_entry(data, ids, entry, exit, events)
     else:
         _check_unit(unit := unit or "days")
         dates = [(own, _dates(values, ids[own])) for own, values in events]
-        length, elapsed = _days_since_entry(data, ids, entry, exit, dates)
-        length, elapsed = length / DAYS[unit], [time / DAYS[unit] for time in elapsed]
+        length, elapsed = _dates_since_entry(data, ids, entry, exit, dates, unit)
 
     before = np.full(len(ids), -np.inf)
     for name, own, time in zip(times, owners, elapsed, strict=True):
@@ -164,8 +162,7 @@ def intervals_from_wide(
         before = np.full(len(ids), np.nan)
         before[own] = time
     found = _Histories(ids, length, np.concatenate(owners), np.concatenate(elapsed))
-    origin = "time 0" if entry is None else repr(entry)
-    return _cut(data.drop(columns=times), found, id, origin, exit, terminal)
+    return _cut(data.drop(columns=times), found, id, entry, exit, terminal)
 
 
 def _check_unit(unit: str) -> None:
@@ -209,10 +206,10 @@ def _dates(values: pd.Series, ids: pd.Index) -> pd.Series:
         raise DataError(f"Cannot read the dates {name!r}: {reason}. {advice}") from None
 
 
-def _days_since_entry(
-    subjects: pd.DataFrame, ids: pd.Index, entry: str, exit: str, events: Events
+def _dates_since_entry(
+    subjects: pd.DataFrame, ids: pd.Index, entry: str, exit: str, events: Events, unit: str
 ) -> tuple[NDArray, list[NDArray]]:
-    """The days from entry to exit, and to each of the events."""
+    """The time from entry to exit, and to each of the events, where all these are dates."""
     ends = (_dates(columns.column(subjects, name), ids) for name in (entry, exit))
     began, ended, *happened = _same_clock(*ends, *(dates for _, dates in events))
     day = np.timedelta64(1, "D")
@@ -224,7 +221,8 @@ def _days_since_entry(
         "Replace a stand-in such as 9999-12-31 with the date last seen.",
         "subject",
     )
-    return length, [(d - began[own]) / day for (own, _), d in zip(events, happened, strict=True)]
+    days = [(date - began[own]) / day for (own, _), date in zip(events, happened, strict=True)]
+    return length / DAYS[unit], [time / DAYS[unit] for time in days]
 
 
 def _same_clock(*dates: pd.Series) -> list[np.ndarray]:
@@ -236,7 +234,7 @@ def _same_clock(*dates: pd.Series) -> list[np.ndarray]:
     return [column.to_numpy("datetime64[us]") for column in local]
 
 
-def _time_since_entry(
+def _numbers_since_entry(
     subjects: pd.DataFrame, ids: pd.Index, entry: str | None, exit: str, events: Events
 ) -> tuple[NDArray, list[NDArray]]:
     """The time from entry to exit, and to each of the events, where all these are numbers."""
@@ -255,13 +253,18 @@ def _time_since_entry(
 
 
 def _cut(
-    subjects: pd.DataFrame, found: _Histories, id: str, origin: str, exit: str, terminal: str | None
+    subjects: pd.DataFrame,
+    found: _Histories,
+    id: str,
+    entry: str | None,
+    exit: str,
+    terminal: str | None,
 ) -> pd.DataFrame:
-    """Cut each subject's follow-up at its events. `origin` and `exit` name its ends in errors."""
+    """Cut each subject's follow-up at its events, and repeat its columns on each interval."""
     if taken := [name for name in _INTERVAL_COLUMNS if name in subjects.columns]:
         raise DataError(f"The subjects already have the column {listing(taken)}. Rename it.")
     ids, length, owner, time = found
-    own_ids = ids[owner]
+    own_ids, origin = ids[owner], "time 0" if entry is None else repr(entry)
     refuse(length < 0, ids, f"{exit!r} is before {origin}", "Correct the times.", "subject")
     time = np.where(same_time(time, length[owner]), length[owner], time)
     at_risk = "Correct the times, or leave out events that fall outside follow-up."

@@ -299,7 +299,8 @@ import sys
 sys.modules.update(pyarrow=None, pyreadstat=None, clevercsv=None)  # an import of these now fails
 import pandas as pd
 import jaxsurv as js
-from jaxsurv.data import follow_up, views
+from jaxsurv.data import files, follow_up, reshape, spells, views
+assert "jax" not in sys.modules
 js.aft, js.cox, js.read
 data = pd.DataFrame({"t": [1, 2, 3], "g": ["a", "b", "a"]})
 assert views.times(follow_up.read_follow_up("Surv(t, 1) ~ g", data)).x.tolist() == [[0], [1], [0]]
