@@ -1,34 +1,40 @@
-"""From an equation to an estimate with its variance: the road that every model takes."""
+"""From the root of an equation to an estimate with its variance.
 
-from collections.abc import Callable, Sequence
+Every fit ends in `infer`, which is the only place where a covariance is computed. `Blocks` names
+the parts of a model that stacks several equations. `estimate` takes a user's own equation along the
+same road as the built-in models.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
-from numbers import Integral
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxsurv.core.equation import Autodiff, Problem
-from jaxsurv.core.jackknife import jackknife
-from jaxsurv.core.precision import working_dtype
-from jaxsurv.core.resample import (
-    REFITTING,
-    RESAMPLING,
+from jaxsurv.core.equation import Autodiff, Problem, Root, Sandwich, find_root
+from jaxsurv.core.resampling import (
     Progress,
+    Refit,
     SolveAgain,
+    Variance,
     covariance_of,
+    jackknife,
     resample,
 )
-from jaxsurv.core.root import Root, find_root
-from jaxsurv.core.sample import weights_and_clusters
-from jaxsurv.numerics.compiling import quick_jit
-from jaxsurv.numerics.implicit import differentiable_if
-from jaxsurv.numerics.solvers import Solver, as_solver
-from jaxsurv.numerics.tuning import full_precision
+from jaxsurv.core.sample import weights_and_clusters, working_dtype
+from jaxsurv.numerics.implicit import differentiable_if, with_unknown_derivatives
+from jaxsurv.numerics.solvers import Newton, Solver, as_solver
+from jaxsurv.numerics.tuning import full_precision, quick_jit
+from jaxsurv.options import MAX_RESAMPLES as MAX_RESAMPLES  # moved
+from jaxsurv.options import RESAMPLING
+from jaxsurv.options import check_choice as check_choice  # moved
+from jaxsurv.options import check_count as check_count  # moved
 
-MAX_RESAMPLES = 1_000_000
+_SANDWICH, _BY_NEWTON = Variance(), SolveAgain(Newton())
 
 
 class Fit(NamedTuple):
@@ -41,18 +47,19 @@ class Fit(NamedTuple):
 
 
 class Estimate(NamedTuple):
-    """A `Fit` with all that inference has found on the way.
+    """A `Fit`, together with its influences, its draws and the model's details.
 
     Attributes
     ----------
     coef, cov, converged, iterations
-        As in `Fit`; `cov` is by the variance asked for.
+        As in `Fit`; `cov` is of the kind that was asked for.
     influence : (m, p) array
         Row `i` is the effect of cluster `i` on the coefficients; zeros for unused numbers.
     draws : (n_resamples, p) array
         The resampled coefficients, NaN where a draw failed; no rows without resampling.
     details : dict
-        What the model has to add.
+        What the model has to add. If it corrects its sandwich for a small sample, they hold the
+        factors ``correction``, and `cov` is the sum of squares of ``influence * correction``.
     """
 
     coef: Array
@@ -67,6 +74,158 @@ class Estimate(NamedTuple):
     def n_failed(self) -> Array:
         """How many draws failed, and were left out of `cov`."""
         return (~jnp.isfinite(self.draws).all(axis=-1)).sum(axis=-1)
+
+
+def infer(
+    problem: Problem,
+    root: Root,
+    variance: Variance = _SANDWICH,
+    refit: Refit = _BY_NEWTON,
+    *,
+    basis: Array | None = None,
+    details: dict[str, Array] | None = None,
+    exact: Refit | None = None,
+    correction: Callable[[Array], Array] | None = None,
+) -> Estimate:
+    """Find the variance of a root, and return both in the user's coefficients.
+
+    The covariance is that of the draws if there are any, and the inverse of the slope for the
+    variance "model". Otherwise it is the sum of the squared influences of the clusters.
+
+    Parameters
+    ----------
+    problem, root, variance
+    refit : Refit
+        Solves the problem again, for the jackknife and for resamples.
+    basis : (p, k) array, optional
+        The user's coefficients are ``basis @ root.coef``.
+    details : dict, optional
+        What the model has to add to the estimate.
+    exact : Refit, optional
+        An unsmoothed method, which goes on from `root` to the estimate and also solves the
+        resamples. The jackknife stays with the smooth fit, since that of an unsmoothed one is
+        inconsistent, as it is for a median.
+    correction : callable, optional
+        Given the influences, it returns factors that inflate them for a small sample. They apply
+        to the sandwich alone, and are kept in the details as ``correction``.
+    """
+    of_jackknife: dict[str, Array] = {}
+    of_exact: dict[str, Array] = {}
+    if variance.kind == "jackknife":
+        root, of_jackknife = jackknife(problem, root, refit, variance)
+    if exact is not None:
+        root, of_exact = exact.find_root(problem, root)
+    draws = None
+    if variance.kind in RESAMPLING:
+        draws = resample(problem, root, exact or refit, variance)
+    correction = correction if variance.kind == "sandwich" else None
+    found = _conclude(root, draws, basis, variance.kind == "model", correction)
+    return found._replace(details=(details or {}) | of_exact | of_jackknife | found.details)
+
+
+@partial(quick_jit, static_argnames=("by_model", "correction"))
+def _conclude(
+    root: Root,
+    draws: Array | None,
+    basis: Array | None,
+    by_model: bool,
+    correction: Callable[[Array], Array] | None,
+) -> Estimate:
+    basis = jnp.eye(len(root.coef), dtype=root.coef.dtype) if basis is None else basis
+    # A caller of `grad` seldom sees the flag, and away from a root the derivatives mean nothing.
+    coef = differentiable_if(root.converged, basis @ root.coef)
+    influence = differentiable_if(root.converged, root.sandwich.influence @ basis.T)
+    details = {} if correction is None else {"correction": correction(influence)}
+    if draws is not None:
+        draws = with_unknown_derivatives(draws @ basis.T, coef)
+        cov = covariance_of(draws)
+    elif by_model:
+        cov = differentiable_if(root.converged, basis @ root.sandwich.bread @ basis.T)
+    else:
+        corrected = influence * details["correction"] if details else influence
+        cov = corrected.T @ corrected
+    draws = influence[:0] if draws is None else draws
+    return Estimate(coef, cov, root.converged, root.iterations, influence, draws, details)
+
+
+def leverage_correction(influence: Array) -> Array:
+    """The factors 1 / √(1 − h), where h is an influence's share of its coefficient's variance.
+
+    A cluster that carries much of an estimate also draws its own term towards 0, as a row of high
+    leverage does in least squares. At 100 subjects the plain sandwich of recurrences can cover as
+    little as 90%. No factor exceeds 2.
+    """
+    share = influence**2 / (influence**2).sum(axis=0, keepdims=True)
+    return 1 / jnp.sqrt(1 - jnp.minimum(share, 0.75))
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """The names and sizes of the parts of a stacked equation, in the order of its coefficients.
+
+    Examples
+    --------
+    >>> blocks = Blocks.of(events=2, terminal=1)
+    >>> blocks.split(jnp.arange(3))["terminal"].tolist()
+    [2]
+    """
+
+    names: tuple[str, ...]
+    sizes: tuple[int, ...]
+
+    @classmethod
+    def of(cls, **sizes: int) -> "Blocks":
+        """Name each block, with its number of coefficients."""
+        return cls(tuple(sizes), tuple(sizes.values()))
+
+    def __getitem__(self, name: str) -> slice:
+        """Where a block lies among all coefficients."""
+        place = self.names.index(name)
+        return slice(sum(self.sizes[:place]), sum(self.sizes[: place + 1]))
+
+    def split(self, array: Any) -> dict[str, Any]:
+        """Cut an array into the blocks, along its last axis."""
+        return {name: array[..., self[name]] for name in self.names}
+
+    def join(self, **parts: Array) -> Array:
+        """Put one array for each block side by side, along the last axis."""
+        return jnp.concatenate([parts[name] for name in self.names], axis=-1)
+
+    def stack(self, roots: dict[str, Root], slopes: dict[tuple[str, str], Array]) -> Root:
+        """Join the roots of equations that were solved one after another, from the last block on.
+
+        ``slopes[a, b]`` is the derivative of block a's equation in the coefficients of a later
+        block b. The slope of the whole is then block triangular, and is inverted from the bottom
+        up. This is the sandwich of a two-step estimator (Newey and McFadden 1994, section 6).
+        """
+        coef = self.join(**{name: root.coef for name, root in roots.items()})
+        terms = self.join(**{name: root.sandwich.terms for name, root in roots.items()})
+        identity, bread = jnp.eye(len(coef), dtype=coef.dtype), dict[str, Array]()
+        for name in reversed(self.names):
+            passed_on = sum(slope @ bread[b] for (a, b), slope in slopes.items() if a == name)
+            bread[name] = roots[name].sandwich.bread @ (identity[self[name]] - passed_on)
+        sandwich = Sandwich(jnp.vstack([bread[name] for name in self.names]), terms)
+        converged = jnp.array([root.converged for root in roots.values()]).all()
+        iterations = sum(root.iterations for root in roots.values())
+        return Root(coef, converged, jnp.asarray(iterations), sandwich)
+
+    def root(self, joint: Root, name: str) -> Root:
+        """One block of a root. Its sandwich still allows for the estimation of the others."""
+        part, (bread, terms) = self[name], joint.sandwich
+        return joint._replace(coef=joint.coef[part], sandwich=Sandwich(bread[part], terms))
+
+    def estimate(self, joint: Estimate, name: str) -> Estimate:
+        """One block of an estimate."""
+        part, details = self[name], dict(joint.details)
+        if "correction" in details:
+            details["correction"] = details["correction"][..., part]
+        return joint._replace(
+            coef=joint.coef[..., part],
+            cov=joint.cov[..., part, part],
+            influence=joint.influence[..., part],
+            draws=joint.draws[..., part],
+            details=details,
+        )
 
 
 @full_precision()
@@ -131,7 +290,7 @@ def estimate(
     [3.] [[1.556]]
     """
     dtype, solver = working_dtype(dtype), as_solver(solver)
-    check_variance(variance, ("sandwich", *REFITTING), n_resamples, key, chunk_size)
+    options = Variance(variance, n_resamples, key, chunk_size, progress)
     function = loss or equation
     if function is None or (loss and equation):
         raise ValueError("give either loss= or equation=")
@@ -146,53 +305,7 @@ def estimate(
 
     problem = Problem(autodiff, data, weights, cluster)
     root = _find_informative_root(problem, start, solver)
-    refit = SolveAgain(solver)
-    root, details = jackknife(problem, root, refit, variance, n_resamples, chunk_size, progress)
-    draws = resample(problem, root, refit, variance, n_resamples, key, chunk_size, progress)
-    return conclude(root, draws)._replace(details=details)
-
-
-@quick_jit
-def conclude(root: Root, draws: Array | None = None, basis: Array | None = None) -> Estimate:
-    """Gather the results, turning coefficients `c` that were solved for into ``basis @ c``."""
-    basis = jnp.eye(len(root.coef), dtype=root.coef.dtype) if basis is None else basis
-    # A caller of `grad` seldom sees the flag, and away from a root the derivatives mean nothing.
-    coef = differentiable_if(root.converged, basis @ root.coef)
-    influence = differentiable_if(root.converged, root.sandwich.influence @ basis.T)
-    if draws is None:
-        cov, draws = influence.T @ influence, influence[:0]
-    else:
-        # Draws are not differentiated. Adding this 0 makes their derivatives NaN, not 0.
-        zero = differentiable_if(False, coef) - lax.stop_gradient(coef)
-        draws = draws @ basis.T + zero[None, :]
-        cov = covariance_of(draws)
-    return Estimate(coef, cov, root.converged, root.iterations, influence, draws, {})
-
-
-def check_variance(
-    variance: str, allowed: Sequence[str], n_resamples: int, key: Any, chunk_size: int | None
-) -> None:
-    """Refuse a variance that is unknown or lacks what it needs."""
-    check_choice("variance", variance, allowed)
-    if variance not in REFITTING:
-        return
-    if key is None and variance in RESAMPLING:
-        raise ValueError(f"variance={variance!r} draws random numbers: pass key=jax.random.key(0)")
-    check_count("n_resamples", n_resamples, least=2)
-    if chunk_size is not None:
-        check_count("chunk_size", chunk_size, least=1)
-
-
-def check_count(name: str, value: Any, least: int, most: int = MAX_RESAMPLES) -> None:
-    """Refuse a number of draws that is no whole number in range."""
-    if not isinstance(value, Integral) or not least <= int(value) <= most:
-        raise ValueError(f"{name} must be a whole number from {least} to {most:,}, not {value!r}")
-
-
-def check_choice(name: str, value: Any, allowed: Sequence[str]) -> None:
-    """Refuse an option's value, with the ones it may take."""
-    if not isinstance(value, str) or value not in allowed:
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}, not {value!r}")
+    return infer(problem, root, options, SolveAgain(solver))
 
 
 def _with_own_weights(data: Any, weights: Any, cluster: Any) -> tuple[Any, Any, Any]:
@@ -232,3 +345,11 @@ def _find_informative_root(problem: Problem, start: Array, solver: Solver) -> Ro
     root = find_root(problem, start, solver)
     informative = (root.sandwich.terms != 0).any(axis=1).sum() > len(start)
     return root._replace(converged=root.converged & informative)
+
+
+def conclude(root, draws=None, basis=None):  # type: ignore  # to be deleted
+    return _conclude(root, draws, basis, False, None)
+
+
+def check_variance(variance, allowed, n_resamples, key, chunk_size):  # type: ignore  # to be deleted
+    Variance(variance, n_resamples, key, chunk_size, None, allowed)

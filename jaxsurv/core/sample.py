@@ -1,8 +1,14 @@
-"""Right-censored rows, as arrays."""
+"""The arrays that a fit takes: their checks, their precision, and their standard coordinates.
+
+Traced code cannot raise an error on a value. So a wrong shape raises, whereas a wrong value makes
+a weight or an event NaN, and the fit then reports that it has not converged.
+"""
 
 from typing import NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
@@ -37,8 +43,28 @@ class Sample(NamedTuple):
     cluster: Array | None = None
 
 
-def complete(sample: Sample, dtype: DTypeLike) -> Sample:
-    """Check the shapes of a sample, cast it, and fill in its weights and clusters."""
+def working_dtype(dtype: DTypeLike | None) -> np.dtype:
+    """Return float64, unless float32 is asked for by name, and check that JAX can provide it.
+
+    With 64-bit mode off, JAX silently cuts arrays to float32. So the dtype of an input does not
+    tell which precision the caller wants.
+    """
+    try:
+        chosen = np.dtype(np.float64 if dtype is None else dtype)
+    except TypeError:
+        chosen = np.dtype(object)
+    if chosen not in (np.float32, np.float64):
+        raise ValueError(f"dtype must be float64 or float32, not {dtype!r}")
+    if chosen == np.float64 and not jax.enable_x64.value:
+        raise RuntimeError(
+            "jaxsurv.core computes in float64, but JAX's 64-bit mode is off. Make your arrays and "
+            "call this inside `with jax.enable_x64(True):`, or pass dtype='float32'."
+        )
+    return chosen
+
+
+def complete(sample: Sample, dtype: DTypeLike) -> tuple[Array, Array, Array, Array, Array]:
+    """Check the shapes of a sample, and return its five arrays with the defaults filled in."""
     x = jnp.asarray(sample.x, dtype)
     if x.ndim != 2:
         raise ValueError(f"x must have shape (rows, covariates), not {x.shape}")
@@ -49,10 +75,8 @@ def complete(sample: Sample, dtype: DTypeLike) -> Sample:
             f"not {log_time.shape} and {event.shape}"
         )
     weight, cluster = weights_and_clusters(len(x), sample.weight, sample.cluster, dtype)
-    # Traced code cannot raise, so an event coded 1/2 spoils the result instead.
-    return Sample(
-        log_time, jnp.where((event < 0) | (event > 1), jnp.nan, event), x, weight, cluster
-    )
+    event = jnp.where((event < 0) | (event > 1), jnp.nan, event)  # as when it is coded 1 and 2
+    return log_time, event, x, weight, cluster
 
 
 def weights_and_clusters(
@@ -60,7 +84,7 @@ def weights_and_clusters(
 ) -> tuple[Array, Array]:
     """Fill in the defaults for `size` rows.
 
-    Traced code cannot raise, so a negative weight or a cluster out of range gives a NaN weight.
+    A row gets a NaN weight if its weight is negative or its cluster is out of range.
     """
     weight = jnp.ones(size, dtype) if weight is None else jnp.asarray(weight, dtype)
     cluster = jnp.arange(size) if cluster is None else jnp.asarray(cluster)
@@ -76,7 +100,7 @@ def weights_and_clusters(
 
 
 def in_risk_sets(times: T) -> T:
-    """Hand on times whose order matters, and refuse any derivative in them.
+    """Return times whose order matters, and refuse any derivative in them.
 
     Autodiff holds the order fixed, and so misses the jumps that make up most of their effect.
     """
@@ -86,6 +110,37 @@ def in_risk_sets(times: T) -> T:
         "difference over a step that reorders many rows"
     )
     return refuse_derivatives(reason, times)
+
+
+class Axes(NamedTuple):
+    """The change of coordinates between whitened coefficients and the user's."""
+
+    basis: Array  # (p, p) the user's coefficients are basis @ whitened ones
+    inverse: Array  # (p, p)
+
+    def matrix_to_whitened(self, matrix: Array) -> Array:
+        """Convert a covariance of the user's coefficients."""
+        return self.inverse @ matrix @ self.inverse.T
+
+    def matrix_to_user(self, matrix: Array) -> Array:
+        """Convert a covariance of whitened coefficients."""
+        return self.basis @ matrix @ self.basis.T
+
+
+def whiten(x: Array, weight: Array) -> tuple[Array, Axes]:
+    """Transform covariates to mean 0 and identity covariance, or to NaN if they are collinear.
+
+    In these coordinates no tolerance depends on the user's units.
+    Any invertible change of coordinates gives the same fit, so derivatives hold this one fixed.
+    """
+    x = centre(x, weight)
+    scaled = lax.stop_gradient(x * jnp.sqrt(weight / weight.sum())[:, None])
+    inverse = jnp.linalg.cholesky(scaled.T @ scaled).T
+    eye = jnp.eye(len(inverse), dtype=x.dtype)
+    basis = lax.linalg.triangular_solve(inverse, eye, left_side=True)
+    # The part of each covariate that the earlier ones do not explain must exceed rounding error.
+    new = jnp.diag(inverse) ** 2 > 20 * jnp.finfo(x.dtype).eps * (inverse**2).sum(axis=0)
+    return x @ jnp.where(new.all(), basis, jnp.nan), Axes(basis, inverse)
 
 
 def centre(array: Array, weight: Array) -> Array:
@@ -101,3 +156,8 @@ def varies_in_every_direction(x: Array, weight: Array) -> Array:
     x = centre(x, weight)
     spread = (x * weight[:, None]).T @ x / weight.sum()
     return jnp.linalg.eigvalsh(spread)[0] > jnp.finfo(x.dtype).eps ** 0.75
+
+
+def with_ones(weight: Array, x: Array) -> Array:
+    """The columns (w, w x), whose sums over a risk set give its weight and its mean covariates."""
+    return jnp.column_stack([weight, weight[:, None] * x])

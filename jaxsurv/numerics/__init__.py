@@ -1,1 +1,1 @@
-"""Numerical tools that know no statistics. Not public."""
+"""Numerical tools that belong to no model. They are not public."""

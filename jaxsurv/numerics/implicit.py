@@ -1,6 +1,9 @@
 """Derivatives of a solution by the implicit function theorem, not through its iterations.
 
-``lax.custom_root`` does the same, but traces its derivative whether or not anyone asks for it.
+A solver runs `without_derivatives`, and `implicit_root` then gives its result the right ones. The
+other functions make sure that a derivative which would be wrong is NaN, or is refused.
+
+``lax.custom_root`` does much the same, but it traces the derivative even if nobody asks for it.
 That slows every first fit, and fails for an equation that has no derivative.
 """
 
@@ -15,16 +18,15 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
-from jaxsurv.numerics.batching import map_passes
-from jaxsurv.numerics.inverse import inverse
-from jaxsurv.numerics.tuning import full_precision
+from jaxsurv.numerics.solvers import inverse
+from jaxsurv.numerics.tuning import full_precision, map_passes
 
 T = TypeVar("T")
 
 
 def without_derivatives(function: Callable[[], T]) -> T:
     """Call `function`, holding all that it closes over constant."""
-    pure, closure = _hoist(function)
+    pure, closure = _closure_as_argument(function)
     return pure(lax.stop_gradient(closure))
 
 
@@ -42,8 +44,12 @@ def jacobian_by_columns(function: Callable[[Array], Array]) -> Callable[[Array],
 def implicit_root(
     function: Callable[[Array], Array], root: Array, jacobian: Callable = jax.jacfwd
 ) -> Array:
-    """Return `root`, at which `function` is 0, with derivatives in what that closes over."""
-    pure, closure = _hoist(function, root)
+    r"""Return `root`, at which `function` is 0, with derivatives in what that closes over.
+
+    If :math:`f(x, \theta) = 0`, then :math:`dx = -(\partial f / \partial x)^{-1}
+    (\partial f / \partial \theta) \, d\theta`.
+    """
+    pure, closure = _closure_as_argument(function, root)
 
     @jax.custom_jvp
     def attach(closure: list, root: Array) -> Array:
@@ -54,8 +60,8 @@ def implicit_root(
     def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
         closure, root = primals[0], attach(*primals)  # so that higher derivatives see it move
         slope = jacobian(partial(pure, closure))(root)
-        _, push = sparse_jvp(lambda closure: pure(closure, root), primals[:1], tangents[:1])
-        return root, -inverse(slope) @ push
+        _, change = sparse_jvp(lambda closure: pure(closure, root), primals[:1], tangents[:1])
+        return root, -inverse(slope) @ change
 
     return attach(closure, root)
 
@@ -65,7 +71,7 @@ def already_computed(function: Callable[[], T], value: T) -> T:
 
     This saves computing, and compiling, what a solver's last step has left behind.
     """
-    pure, closure = _hoist(function)
+    pure, closure = _closure_as_argument(function)
 
     @jax.custom_jvp
     def attach(closure: list, value: T) -> T:
@@ -90,6 +96,15 @@ def _differentiable_if_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Arra
     return differentiable_if(*primals), factor * tangents[1]
 
 
+def with_unknown_derivatives(rows: Array, source: Array) -> Array:
+    """Return (k, p) `rows`, which were computed without derivatives from the (p,) `source`.
+
+    Their derivatives are then NaN. Otherwise they would be 0, which looks like an answer.
+    """
+    zero = differentiable_if(False, source) - lax.stop_gradient(source)
+    return rows + zero[None, :]
+
+
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def refuse_derivatives(reason: str, value: T) -> T:
     """Return `value`, and raise a TypeError if it is differentiated."""
@@ -101,14 +116,14 @@ def _refuse(reason: str, *_: Any) -> Any:
     raise TypeError(reason)
 
 
-def moving(tangents: Any) -> list[bool]:
+def are_nonzero(tangents: Any) -> list[bool]:
     """For each leaf of a derivative rule's tangents, whether it may differ from 0."""
     return [not isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(tangents)]
 
 
 def sparse_jvp(function: Callable[..., T], primals: tuple, tangents: tuple) -> tuple[T, T]:
     """``jax.jvp``, spending nothing on the tangents that are symbolic zeros."""
-    moves, (leaves, tree) = moving(tangents), jax.tree.flatten(primals)
+    moves, (leaves, tree) = are_nonzero(tangents), jax.tree.flatten(primals)
 
     def of_moving(*values: Array) -> T:
         fresh = iter(values)
@@ -119,10 +134,13 @@ def sparse_jvp(function: Callable[..., T], primals: tuple, tangents: tuple) -> t
     return jax.jvp(of_moving, list(compress(leaves, moves)), list(changes))
 
 
-def _hoist(function: Callable[..., Any], *example: Array) -> tuple[Callable[..., Any], list]:
+def _closure_as_argument(
+    function: Callable[..., Any], *example: Array
+) -> tuple[Callable[..., Any], list]:
     """Make the arrays that `function` closes over its first argument.
 
-    ``jax.closure_convert`` leaves traced integers behind, and a derivative rule outlives them.
+    ``jax.closure_convert`` leaves traced integers in the closure, and they are no longer valid by
+    the time that a derivative rule runs.
     """
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*example)
     program, tree = closed.jaxpr, jax.tree.structure(shapes)

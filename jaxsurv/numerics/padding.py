@@ -1,4 +1,4 @@
-"""A short ladder of array sizes, so that a new size seldom compiles again."""
+"""Pad arrays to one of a few sizes, so that a new sample size seldom needs a new compilation."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -7,13 +7,13 @@ from numpy.typing import NDArray
 def ladder(size: int) -> int:
     """The smallest of 64, 128, 192, 256, 384, 512, 640, 768, 1024, 1280, ... that holds `size`.
 
-    From 512 on, each doubling has three rungs: 1, 1.25 and 1.5 times a power of two.
+    From 512 on, each doubling has three sizes: 1, 1.25 and 1.5 times a power of two.
 
     >>> [ladder(size) for size in (1, 65, 257, 513, 769, 1_000_000)]
     [64, 128, 384, 640, 1024, 1048576]
     """
     if size <= 512:
-        return next(rung for rung in (64, 128, 192, 256, 384, 512) if rung >= size)
+        return next(step for step in (64, 128, 192, 256, 384, 512) if step >= size)
     quarter = 2 ** ((size - 1).bit_length() - 3)
     return next(count * quarter for count in (5, 6, 8) if count * quarter >= size)
 

@@ -1,4 +1,13 @@
-"""Sums over all pairs of rows, in pieces of a size that suits the device."""
+"""Sums over all pairs of rows, in pieces of a size that suits the device.
+
+There are two ways to go through the pairs. `over_blocks` is the plain one, for any function: it
+takes one block of rows after another, and `pair_sum` is two such loops. `row_sums` is for a
+function that gives both rows of a pair their terms at once. It visits each pair only once, which
+halves the work of a rank fit.
+
+In both, a derivative computes each piece again (``jax.checkpoint``), so that it never stores all
+the pairs.
+"""
 
 from collections.abc import Callable
 from functools import partial, reduce
@@ -9,11 +18,86 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsurv.numerics.batching import largest_array
-from jaxsurv.numerics.tuning import full_precision, tuning
+from jaxsurv.numerics.tuning import full_precision, largest_array, tuning
 
 PyTree = Any
 Kernel = Callable[[PyTree, PyTree], tuple[PyTree, PyTree]]
+
+
+@full_precision()
+def pair_sum(
+    function: Callable[[PyTree, PyTree], Array], rows: PyTree, weights: Array | None = None
+) -> Array:
+    r"""Compute :math:`\sum_{a,b} w_a w_b f(\text{row}_a, \text{row}_b)` in bounded memory.
+
+    The sum runs over all ordered pairs, each row with itself included. It works under ``jit``,
+    ``vmap``, ``grad`` and ``hessian``, and none of them stores all the pairs. It adds in
+    float64 if JAX's 64-bit mode is on, and otherwise in float32.
+
+    Parameters
+    ----------
+    function : callable
+        Takes two single rows, and returns a scalar or an array.
+    rows : pytree of arrays
+        Each with the rows on its first axis.
+    weights : (m,) array, optional
+        1 by default.
+
+    Examples
+    --------
+    >>> float(pair_sum(lambda a, b: jnp.abs(a - b), jnp.array([1.0, 2.0, 4.0])))
+    12.0
+    """
+    rows = jax.tree.map(jnp.asarray, rows)
+    size = len(jax.tree.leaves(rows)[0])
+    # Never a narrower float than JAX's default: counts of pairs soon outgrow float32.
+    weights = jnp.ones(size) if weights is None else jnp.asarray(weights, float)
+    if not size or {weights.shape, *(a.shape[:1] for a in jax.tree.leaves(rows))} != {(size,)}:
+        raise ValueError("the arrays in rows, and the weights, must have the same length, above 0")
+    one = jax.tree.map(lambda array: jax.ShapeDtypeStruct(array.shape[1:], array.dtype), rows)
+    height, width = tuning().plain_tile(size, lambda: largest_array(function, one, one))
+    columns = in_blocks(rows, weights, width)
+    on_tile = jax.vmap(jax.vmap(function, (None, 0), -1), (0, None), -2)
+
+    def strip(a: PyTree, weight_a: Array) -> Array:
+        return over_blocks(lambda b, weight_b: on_tile(a, b) @ weight_b @ weight_a, columns)
+
+    return over_blocks(strip, columns if height == width else in_blocks(rows, weights, height))
+
+
+def in_blocks(rows: PyTree, weight: Array, most: int) -> tuple[PyTree, Array]:
+    """Cut rows and their weights into equal blocks of at most `most`, along a new first axis.
+
+    The last block is filled up with copies of the last row, which get the weight 0. Rows of zeros
+    would not do, since a function may be undefined there.
+    """
+    size = len(weight)
+    count = -(-size // most)
+    place = np.arange(count * -(-size // count)).reshape(count, -1)
+    rows, weight = jax.tree.map(lambda array: array[place.clip(max=size - 1)], (rows, weight))
+    return rows, jnp.where(place < size, weight, 0)
+
+
+def over_blocks(
+    function: Callable[[PyTree, Array], PyTree],
+    blocks: tuple[PyTree, Array],
+    join: Callable[[Array, Array], Array] = jnp.add,
+    empty: float = 0.0,
+) -> PyTree:
+    """Add up ``function(rows, weights)`` over the blocks of `in_blocks`.
+
+    Another `join`, such as the minimum, needs the value `empty` that it leaves unchanged.
+    """
+    first = jax.tree.map(lambda array: jnp.asarray(array[0]), blocks)
+    if len(blocks[1]) == 1:
+        return function(*first)
+    function = jax.jit(jax.checkpoint(function, prevent_cse=False))
+    total = jax.tree.map(lambda part: jnp.full_like(part, empty), jax.eval_shape(function, *first))
+
+    def add(total: PyTree, block: tuple) -> tuple[PyTree, None]:
+        return jax.tree.map(join, total, function(*block)), None
+
+    return lax.scan(add, total, blocks)[0]
 
 
 def row_sums(kernel: Kernel, rows: PyTree, used: Array | None = None) -> PyTree:
@@ -51,18 +135,18 @@ def row_sums(kernel: Kernel, rows: PyTree, used: Array | None = None) -> PyTree:
 def _tile_by_tile(
     kernel: Kernel, blocks: PyTree, nothing: PyTree, count: int, needed: Array | None
 ) -> PyTree:
-    """For a CPU: the tiles above the diagonal in turn, of the first `needed` blocks."""
+    """On a CPU, take the tiles above the diagonal in turn, among the first `needed` blocks."""
     numbers = np.arange(count, dtype=np.int32)
 
     def only_if(wanted: Array, function: Callable) -> Callable:
         return partial(lax.cond, wanted, function, lambda a, b: (nothing, nothing))
 
-    # Derivatives compute a tile again, where they would store all tiles.
     @partial(jax.checkpoint, prevent_cse=False)
     def add_tile(i: Array, a: PyTree, total: PyTree, column: tuple) -> tuple[PyTree, PyTree]:
         j, b = column
-        # Two branches, as vmap computes both sides of one whose condition differs in a batch.
-        # A branch also stops XLA from fusing the slicing into the kernel, at twice the cost.
+        # The two conditions are kept apart. The first may differ within a batch, and vmap then
+        # computes both of its branches, whereas the second still skips half of the tiles. A branch
+        # also stops XLA from fusing the slicing into the kernel, which would double the time.
         function = kernel if needed is None else only_if(j < needed, kernel)
         for_a, for_b = _halved_if(i == j, only_if(i <= j, function)(a, b))
         return _add(total, for_a), for_b
@@ -75,7 +159,7 @@ def _tile_by_tile(
 
 
 def _by_diagonals(kernel: Kernel, blocks: PyTree, nothing: PyTree, count: int) -> PyTree:
-    """For a GPU: strips in which every block meets the one `offset` places on, round a circle.
+    """On a GPU, place the blocks round a circle, and pair each with the one `offset` places on.
 
     With an odd `count` of blocks, the offsets up to half of it bring any two together just once.
     """
@@ -106,63 +190,7 @@ def _add(left: PyTree, right: PyTree) -> PyTree:
 
 
 def inner_products(a: Array, b: Array) -> Array:
-    """``a.T @ b``. Written out term by term, XLA computes it where it is used, and stores none."""
+    """Compute ``a.T @ b``, on a GPU term by term: XLA then need not store the whole matrix."""
     if not 0 < len(a) <= tuning().terms_written_out:
         return a.T @ b
     return reduce(jnp.add, (jnp.outer(left, right) for left, right in zip(a, b, strict=True)))
-
-
-@full_precision()
-def pair_sum(
-    function: Callable[[PyTree, PyTree], Array], rows: PyTree, weights: Array | None = None
-) -> Array:
-    r"""Compute :math:`\sum_{a,b} w_a w_b f(\text{row}_a, \text{row}_b)` in bounded memory.
-
-    The sum runs over all ordered pairs, each row with itself included. It works under ``jit``,
-    ``vmap``, ``grad`` and ``hessian``, and none of them stores all the pairs. It adds in
-    float64 if JAX's 64-bit mode is on, and otherwise in float32.
-
-    Parameters
-    ----------
-    function : callable
-        Takes two single rows, and returns a scalar or an array.
-    rows : pytree of arrays
-        Each with the rows on its first axis.
-    weights : (m,) array, optional
-        1 by default.
-
-    Examples
-    --------
-    >>> float(pair_sum(lambda a, b: jnp.abs(a - b), jnp.array([1.0, 2.0, 4.0])))
-    12.0
-    """
-    rows = jax.tree.map(jnp.asarray, rows)
-    size = len(jax.tree.leaves(rows)[0])
-    # Never a narrower float than JAX's default: counts of pairs soon outgrow float32.
-    weights = jnp.ones(size) if weights is None else jnp.asarray(weights, float)
-    if not size or {weights.shape, *(a.shape[:1] for a in jax.tree.leaves(rows))} != {(size,)}:
-        raise ValueError("the arrays in rows, and the weights, must have the same length, above 0")
-    one = jax.tree.map(lambda array: jax.ShapeDtypeStruct(array.shape[1:], array.dtype), rows)
-    height, width = tuning().plain_tile(size, largest_array(function, one, one))
-
-    def in_blocks(most: int) -> tuple[PyTree, Array]:
-        count = -(-size // most)
-        place = np.arange(count * -(-size // count)).reshape(count, -1)
-        # Padding repeats the last row, since `function` may be undefined at zeros.
-        blocks, w = jax.tree.map(lambda array: array[place.clip(max=size - 1)], (rows, weights))
-        return blocks, jnp.where(place < size, w, 0)
-
-    on_tile = jax.vmap(jax.vmap(function, (None, 0), -1), (0, None), -2)
-    columns = in_blocks(width)
-
-    # Derivatives compute tiles and strips again, where they would store them all. `row_sums` would
-    # gain nothing from symmetry here, and it stores each strip's totals in a gradient's gradient.
-    @partial(jax.checkpoint, prevent_cse=False)
-    def tile(a: tuple, b: tuple) -> Array:
-        return on_tile(a[0], b[0]) @ b[1] @ a[1]
-
-    @partial(jax.checkpoint, prevent_cse=False)
-    def strip(a: tuple) -> Array:
-        return lax.map(partial(tile, a), columns).sum(axis=0)
-
-    return lax.map(strip, columns if height == width else in_blocks(height)).sum(axis=0)

@@ -1,14 +1,23 @@
-"""Sums over the rows at risk, and over the times at which a row is at risk."""
+"""Sums over risk sets, each from one sort and one running sum.
 
+`RiskSets` is for times that stay fixed during a fit. They are sorted once, and may have late
+entries and strata. `Ranking` is for residuals, which change with the coefficients and are sorted
+again at each evaluation. It is leaner, and counts values as tied if they differ only by rounding.
+Code that runs on the host has `tally.Tally`.
+"""
+
+from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsurv.numerics.running import running
+from jaxsurv.numerics.tuning import tuning
+
+T = TypeVar("T")
 
 
 class RiskSets(NamedTuple):
@@ -38,11 +47,11 @@ class RiskSets(NamedTuple):
         change = self._scatter(addend, self.stop)
         if self.start is not None:
             change = change.at[self.start].subtract(addend)
-        return _running_sum(change, self.stratum, reverse=True)
+        return _sum_within_strata(change, self.stratum, reverse=True)
 
     def cumulate(self, increment: Array) -> Array:
         """(g,) to (g,): the running sum within each stratum. Read it at `last` or at `stop`."""
-        return _running_sum(increment, self.stratum, reverse=False)
+        return _sum_within_strata(increment, self.stratum, reverse=False)
 
     def while_at_risk(self, increment: Array) -> Array:
         """(g,) to (m,): the sum over the places at which each row is at risk."""
@@ -88,8 +97,8 @@ def risk_sets(stop: Any, start: Any = None, stratum: Any = None) -> RiskSets:
 
 
 @partial(jax.jit, static_argnames="reverse")
-def _running_sum(addend: Array, stratum: Array | None, *, reverse: bool) -> Array:
-    """Sum afresh in each stratum: in one long sum, a large stratum would swamp a small one."""
+def _sum_within_strata(addend: Array, stratum: Array | None, *, reverse: bool) -> Array:
+    """Start the running sum again in each stratum, so that a large one cannot swamp a small one."""
     if stratum is None:
         return running(jnp.add, addend, jnp.zeros_like(addend[0]), reverse=reverse)
     labelled = stratum.reshape(-1, *[1] * (addend.ndim - 1)), addend
@@ -98,3 +107,76 @@ def _running_sum(addend: Array, stratum: Array | None, *, reverse: bool) -> Arra
         return later[0], later[1] + jnp.where(earlier[0] == later[0], earlier[1], 0)
 
     return running(join, labelled, (labelled[0][0], jnp.zeros_like(addend[0])), reverse=reverse)[1]
+
+
+class Ranking(NamedTuple):
+    """Values in ascending order, with their ties.
+
+    The sums take and return arrays in that order, with any trailing axes: apply ``array[order]``
+    before, and `unsort` after.
+    """
+
+    order: Array  # (m,) the row at each place
+    first: Array  # (m,) the first place with the same value
+    last: Array  # (m,) the last such place
+
+    def sum_from(self, addend: Array) -> Array:
+        """At each place, the sum over the places whose value is at least as large."""
+        return running(jnp.add, addend, jnp.zeros_like(addend[0]), reverse=True)[self.first]
+
+    def sum_through(self, addend: Array) -> Array:
+        """At each place, the sum over the places whose value is at most as large."""
+        return running(jnp.add, addend, jnp.zeros_like(addend[0]))[self.last]
+
+    def unsort(self, array: Array) -> Array:
+        """Put an array back in the order of the rows."""
+        return jnp.zeros_like(array).at[self.order].set(array, unique_indices=True)
+
+
+def rank(values: Array) -> Ranking:
+    """Sort finite values. Those closer than about 1e-12 of their range count as tied."""
+    size = values.shape[0]
+    place = jnp.arange(size, dtype=jnp.int32)
+    values = lax.stop_gradient(values)
+    if jax.enable_x64.value:
+        # Each value is rounded to a whole number, and its row number goes into the lowest bits.
+        # XLA sorts such keys several times faster than it sorts values together with row numbers.
+        index_bits = max(size.bit_length(), 22)
+        span = jnp.maximum(jnp.ptp(values), jnp.finfo(values.dtype).tiny)
+        level = ((values - values.min()) / span * 2.0 ** (62 - index_bits)).astype(jnp.int64)
+        key = lax.sort((level << index_bits) | place, is_stable=False)
+        order = (key & (2**index_bits - 1)).astype(jnp.int32)
+        # Values that differ only by rounding can fall on neighbouring levels.
+        rises = jnp.diff(key >> index_bits) > 1
+    else:
+        order = jnp.argsort(values)
+        rises = jnp.diff(values[order]) > 0
+    edge = jnp.ones(1, dtype=bool)
+    opening = jnp.where(jnp.concatenate([edge, rises]), place, 0)
+    closing = jnp.where(jnp.concatenate([rises, edge]), place, size)
+    first = running(jnp.maximum, opening, place[0])
+    return Ranking(order, first, running(jnp.minimum, closing, place[-1], reverse=True))
+
+
+_BUILT_IN: dict[Any, Callable] = {
+    jnp.add: lax.cumsum,
+    jnp.maximum: lax.cummax,
+    jnp.minimum: lax.cummin,
+}
+
+
+def running(join: Callable[[T, T], T], items: T, empty: T, *, reverse: bool = False) -> T:
+    """Accumulate along the first axis by an associative `join`, which `empty` leaves unchanged."""
+    if tuning().parallel and join in _BUILT_IN:  # the same tree, but much quicker to compile
+        return _BUILT_IN[join](items, reverse=reverse)
+    # A tree of additions suits a GPU, and keeps the digits of a long sum in single precision.
+    single = any(leaf.dtype == jnp.float32 for leaf in jax.tree.leaves(items))
+    if single or tuning().parallel:
+        return lax.associative_scan(join, items, reverse=reverse)
+
+    # On a CPU a plain loop runs, and compiles, several times faster than even `lax.cumsum`.
+    def step(earlier: T, later: T) -> tuple[T, T]:
+        joined = join(earlier, later)
+        return joined, joined
+
+    return lax.scan(step, empty, items, reverse=reverse)[1]

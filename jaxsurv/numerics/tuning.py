@@ -1,19 +1,27 @@
-"""What suits a device: the one place that tells a CPU from a GPU.
+"""How programs are compiled, batched and looped, so that they suit the device.
 
 A CPU does best with a loop over pieces that fit in its cache. A GPU spends microseconds on each
 step of a loop, however little the step does, so it needs a few steps that are each as large as its
 memory allows. Both compute the same statistics, and differ only in rounding.
+
+`Tuning` holds every choice that depends on the device. The loops that follow those choices come
+after it, and `quick_jit`, which shortens the compilation of small programs, comes last.
 """
 
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from functools import cache
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import Jaxpr, subjaxprs
+
+T = TypeVar("T")
 
 VARIABLE = "JAXSURV_TUNING"
 
@@ -54,10 +62,13 @@ class Tuning:
             count = 8 if rows < 1024 else math.ceil(rows / 344)
         return min(rows, max(64, 8 * math.ceil(rows / count / 8)))
 
-    def plain_tile(self, rows: int, width: int) -> tuple[int, int]:
-        """The rows and columns that `pair_sum` takes at once, with `width` numbers for a pair."""
+    def plain_tile(self, rows: int, width: Callable[[], int]) -> tuple[int, int]:
+        """The rows and columns that `pair_sum` takes at once.
+
+        `width` counts the numbers computed for one pair. That takes a trace, which a CPU is spared.
+        """
         if self.parallel:
-            return max(1, self.strip(arrays=4 * width) // rows), rows
+            return max(1, self.strip(arrays=4 * width()) // rows), rows
         return 128, 128
 
     def partners(self, rows: int) -> int:
@@ -65,7 +76,7 @@ class Tuning:
         return max(16, (self.strip(arrays=32) if self.parallel else 2**18) // rows)
 
 
-# A batch of solves waits for its slowest member, and on a CPU gains nothing back.
+# A batch of solves waits for its slowest member, and on a CPU nothing makes up for that.
 CPU = Tuning(
     name="cpu",
     parallel=False,
@@ -106,7 +117,7 @@ def for_gpu(memory: int = 2**32) -> Tuning:
     )
 
 
-# JAX keeps the programs that it traces under different values of this apart.
+# JAX traces a program again for each value of this context.
 _CHOSEN = jax.make_user_context(None)
 
 
@@ -133,7 +144,10 @@ def memory_shared_by(count: int) -> AbstractContextManager:
 
 @contextmanager
 def full_precision() -> Iterator[None]:
-    """Stop a GPU from rounding the factors of float32 products to ten bits. It also decorates."""
+    """Stop a GPU from rounding the factors of float32 products to ten bits.
+
+    Use it as a context or as a decorator.
+    """
     with jax.default_matmul_precision("highest"):
         yield
 
@@ -153,3 +167,85 @@ def _of_device(device: Any) -> Tuning:
         return CPU
     limit = (device.memory_stats() or {}).get("bytes_limit")  # a CPU reports none
     return for_gpu(limit) if limit else for_gpu()
+
+
+# Loops and batches
+
+_LIVE_ARRAYS = 12  # how many arrays of the largest size a program is taken to hold at once
+
+
+def map_in_chunks(function: Callable[[Array], Array], values: Array, most: int) -> Array:
+    """Apply `function` to each of `values`, batching at most `most` calls at a time."""
+    function = jax.jit(function)
+    size = len(values)
+    chunks = -(-size // chunk_size(function, values[0], most=most))
+    if chunks == size:  # a batch of one is slower than none
+        return lax.map(function, values)
+    # Chunks of equal size compile once; a remainder would compile again.
+    filled = jnp.resize(values, (chunks, -(-size // chunks), *values.shape[1:]))
+    results = lax.map(jax.vmap(function), filled)
+    return results.reshape(-1, *results.shape[2:])[:size]
+
+
+def map_passes(function: Callable[[Array], Array], values: Array) -> Array:
+    """Apply a pass over the data to each of a few `values`: in turn, or side by side on a GPU."""
+    if tuning().parallel:
+        return map_in_chunks(function, values, len(values))
+    return lax.map(function, values)
+
+
+def walk(step: Callable[[T, Any], tuple[T, Any]], start: T, items: Any) -> Any:
+    """The outputs of ``lax.scan``, for cheap steps that must be taken one after another."""
+    return lax.scan(step, start, items, unroll=tuning().steps_unrolled)[1]
+
+
+def chunk_size(function: Callable[..., Any], *arguments: Any, most: int) -> int:
+    """How many calls of `function` to batch: at most `most`, and no more than fit in memory."""
+    bytes_each = 8 * _LIVE_ARRAYS * largest_array(function, *arguments)
+    return max(1, min(most, tuning().memory // bytes_each))
+
+
+def largest_array(function: Callable[..., Any], *arguments: Any) -> int:
+    """How many numbers are in the largest array that one call computes."""
+
+    def largest(program: Jaxpr) -> int:
+        own = [getattr(var.aval, "size", 1) for step in program.eqns for var in step.outvars]
+        return max([1, *own, *map(largest, subjaxprs(program))])
+
+    return largest(jax.make_jaxpr(function)(*arguments).jaxpr)
+
+
+# Compiling
+
+# XLA's older kernel emitters compile a fit in two thirds of the time, which saves most of a second
+# on a first fit. The program then takes up to 1.8 times as long to run, which for a small sample
+# is a matter of milliseconds. JAX 0.12 no longer has them, and `quick_jit` is then `jax.jit`.
+_OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False}
+
+
+def quick_jit(
+    function: Callable[..., Any], *, up_to: float = 768, **settings: Any
+) -> Callable[..., Any]:
+    """``jax.jit``, but quicker to compile for calls whose arrays have at most `up_to` rows."""
+    plain = jax.jit(function, **settings)
+    quick = jax.jit(function, compiler_options=_OLDER_EMITTERS, **settings)
+
+    def call(*arguments: Any) -> Any:
+        # Only the outermost jit may have options. A new constant shows whether there is another,
+        # since it is then traced even if no argument is.
+        leaves = jax.tree.leaves((arguments, jax.device_put(False)))
+        traced = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+        small = all(getattr(leaf, "shape", ())[:1] <= (up_to,) for leaf in leaves)
+        return (quick if small and not traced and _has_older_emitters() else plain)(*arguments)
+
+    return call
+
+
+@cache
+def _has_older_emitters() -> bool:
+    """Try the option on an empty program, as XLA refuses one that it does not know."""
+    try:
+        jax.jit(lambda: None, compiler_options=_OLDER_EMITTERS).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True

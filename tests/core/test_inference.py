@@ -9,6 +9,8 @@ from hypothesis import strategies as st
 from scipy.special import expit
 
 from jaxsurv import core
+from jaxsurv.core.equation import Problem, Root, Sandwich
+from jaxsurv.core.inference import Blocks, infer, leverage_correction
 from tests.core.samples import (
     assert_close,
     cluster_effects,
@@ -258,3 +260,25 @@ def test_given_weights_come_first_and_those_of_a_nested_sample_are_asked_for():
         core.estimate(np.zeros(3), {"rows": sample}, loss=squares_of_rows)
     with pytest.raises(ValueError, match="pass it as cluster="):
         core.estimate(np.zeros(3), [sample], loss=squares_of_rows, weights=weights)
+
+
+def test_blocks_of_unequal_size_stack_to_the_sandwich_of_the_whole_slope():
+    random, blocks = np.random.default_rng(0), Blocks.of(a=2, b=1, c=3)
+    slope, terms = np.triu(random.normal(size=(6, 6))) + 4 * np.eye(6), random.normal(size=(9, 6))
+    roots = {}
+    for name in "cab":
+        part = blocks[name]
+        sandwich = Sandwich(np.linalg.inv(slope[part, part]), terms[:, part])
+        roots[name] = Root(np.arange(6.0)[part], True, 1, sandwich)
+    joint = blocks.stack(
+        roots, {(a, b): slope[blocks[a], blocks[b]] for a, b in ("ab", "ac", "bc")}
+    )
+    found = infer(Problem(None, None, None, None), joint, correction=leverage_correction)
+    assert_close(found.influence, -terms @ np.linalg.inv(slope).T, 1e-12)
+    assert_close(blocks.root(joint, "a").sandwich.influence, found.influence[:, :2], 1e-12)
+
+    last = blocks.estimate(found, "c")
+    corrected = last.influence * last.details["correction"]
+    assert last.coef.tolist() == [3, 4, 5]
+    assert (last.details["correction"] > 1).all()
+    assert_close(last.cov, corrected.T @ corrected, 1e-12)

@@ -4,8 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import linprog
 
-from jaxsurv.numerics.hinge_lp import minimize_hinges, minimize_source
-from jaxsurv.numerics.hinges import Hinges
+from jaxsurv.numerics.hinge_lp import Hinges, minimize_hinges, minimize_source
 
 
 def loss(hinges, target, coef):

@@ -7,10 +7,11 @@ import optax
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from numpy.testing import assert_allclose
 from scipy.optimize import root
 
 from jaxsurv import core
-from jaxsurv.numerics.solvers import Local, Newton, Optax, as_solver
+from jaxsurv.numerics.solvers import Local, Newton, Optax, as_solver, bisect, inverse, iterate
 from tests.core.samples import assert_close, censored_pairs, stacked
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -134,3 +135,39 @@ def test_newton_does_not_cycle_on_a_nearly_kinked_loss():
     samples = samples._replace(x=samples.x / [1, 500], weight=None)
     fits = jax.jit(lambda s: jax.lax.map(partial(core.fit_gehan, smoothing="identity"), s))(samples)
     assert fits.converged.all()
+
+
+def test_bisection_finds_where_a_step_function_crosses_zero():
+    points = np.random.default_rng(0).normal(size=(101, 2))
+    found = bisect(lambda x: jnp.sign(x[None] - points).sum(axis=0), jnp.ones(2), jnp.ones(2), 1e-9)
+    assert_allclose(found, np.median(points, axis=0), atol=1e-8)
+
+
+def test_a_tail_that_fades_to_zero_is_no_root():
+    assert np.isnan(bisect(lambda x: jnp.maximum(x, 0), jnp.ones(1), jnp.ones(1), 1e-9)).all()
+
+
+@pytest.mark.usefixtures("either_tuning")
+@given(seed=st.integers(0, 1000))
+def test_the_inverse_is_accurate_in_any_units_of_the_rows(seed):
+    rng = np.random.default_rng(seed)
+    matrix = rng.permutation(rng.normal(size=(4, 4)) + 5 * np.eye(4))
+    rows, columns = 10.0 ** rng.integers(-30, 30, (4, 1)), 10.0 ** rng.integers(-2, 3, (1, 4))
+    found = columns.T * np.array(inverse(rows * matrix * columns)) * rows.T
+    np.testing.assert_allclose(found, np.linalg.inv(matrix), atol=1e-11)
+
+
+@pytest.mark.usefixtures("either_tuning")
+def test_second_derivatives_match_those_of_jax():
+    matrix = np.array([[0.0, 2.0], [-1.0, 3.0]])
+    found, wanted = (jax.jit(jax.hessian(f))(matrix) for f in (inverse, jnp.linalg.inv))
+    np.testing.assert_allclose(found, wanted, atol=1e-13)
+
+
+def test_an_iteration_gives_its_fixed_point_or_nan():
+    def heron(x):
+        step = (x - 2 / x) / 2
+        return x - step, step
+
+    assert_allclose(iterate(heron, jnp.array([1.0, 50.0]), 1e-8), 2**0.5, rtol=1e-15)
+    assert np.isnan(iterate(heron, jnp.array([1.0, 50.0]), 1e-8, max_steps=5)).all()

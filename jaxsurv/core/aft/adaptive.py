@@ -11,11 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsurv.core.equation import Problem
-from jaxsurv.core.root import Root, Sandwich, differentiable, linearise
+from jaxsurv.core.equation import Problem, Root, Sandwich, differentiable, linearise
 from jaxsurv.numerics.implicit import implicit_root, jacobian_by_columns, without_derivatives
-from jaxsurv.numerics.inverse import inverse
-from jaxsurv.numerics.solvers import Newton, Solver, attainable
+from jaxsurv.numerics.solvers import Newton, Solver, attainable, inverse
 
 MAX_ROUNDS = 200
 

@@ -11,19 +11,18 @@ from numpy.typing import NDArray
 from jaxsurv.core.aft.equation import RankEquation, Repeats
 from jaxsurv.core.aft.g_rho import martingale_terms
 from jaxsurv.core.aft.methods import Exact, GehanByPairs, LeastSquares
-from jaxsurv.core.aft.options import check_options, kind_of, rho_of
 from jaxsurv.core.aft.sigma_points import sort_rows
 from jaxsurv.core.aft.smooth import NewtonOnSteps, fit_smooth, for_algorithm, rank_null_score
-from jaxsurv.core.equation import Problem
+from jaxsurv.core.equation import Problem, Root
+from jaxsurv.core.hypotheses import _SOLVER, NullScore, Solved
 from jaxsurv.core.inference import Estimate, Fit, check_variance, conclude
 from jaxsurv.core.jackknife import jackknife
-from jaxsurv.core.null_score import SOLVER, NullScore, Solved
-from jaxsurv.core.precision import working_dtype
-from jaxsurv.core.resample import Progress, Refit, SolveAgain, resample
-from jaxsurv.core.root import Root
-from jaxsurv.core.sample import Sample
+from jaxsurv.core.resample import resample
+from jaxsurv.core.resampling import Progress, Refit, SolveAgain
+from jaxsurv.core.sample import Sample, working_dtype
 from jaxsurv.numerics.solvers import Newton, as_solver
 from jaxsurv.numerics.tuning import full_precision
+from jaxsurv.options import check_aft_options, rho_of, smoothing_name
 
 
 def fit_gehan(
@@ -106,8 +105,10 @@ def fit_aft(
         ``cycled`` and ``spread``, the cycle's width; the exact ones also ``imbalance``, the Newton
         step that their score leaves. Both are in standard errors.
     """
-    dtype, kind = working_dtype(dtype), kind_of(smoothing)
-    variance = check_options(method, rank_weight, kind, working_correlation, variance, algorithm)
+    dtype, kind = working_dtype(dtype), smoothing_name(smoothing)
+    variance = check_aft_options(
+        method, rank_weight, kind, working_correlation, variance, algorithm
+    )
     check_variance(variance, [variance], n_resamples, key, chunk_size)
     matrix = _as_matrix(smoothing, sample, dtype) if kind == "matrix" else None
     equation = RankEquation(rho_of(rank_weight, rho), algorithm, _sparse)
@@ -145,10 +146,10 @@ def aft_null_score(
     repeats: Repeats | None,
 ) -> NullScore:
     """The smoothed rank equation, where the `held` coefficients are 0."""
-    dtype, kind = working_dtype(None), kind_of(smoothing)
+    dtype, kind = working_dtype(None), smoothing_name(smoothing)
     matrix = _as_matrix(smoothing, sample, dtype) if kind == "matrix" else None
     solver = for_algorithm(Newton(), equation.algorithm, len(sample.x))
-    again = SOLVER if equation.algorithm == "pairs" else NewtonOnSteps(solver.tolerance, 40)
+    again = _SOLVER if equation.algorithm == "pairs" else NewtonOnSteps(solver.tolerance, 40)
     problem, root, basis, _ = fit_smooth(sample, matrix, repeats, kind, equation, solver, dtype)
     return rank_null_score(Solved.at(problem, root, basis), held, again)
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsurv.core.aft.kaplan_meier import rank_residuals
-from jaxsurv.core.null_paths import null_paths, supremum_test
+from jaxsurv.core.hypotheses import null_paths, supremum_test
 from jaxsurv.core.sample import Sample, weights_and_clusters
 
 

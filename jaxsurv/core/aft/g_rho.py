@@ -16,12 +16,14 @@ from functools import partial
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsurv.core.aft.kernel import Points, Smoothed, compare, points, with_ones
-from jaxsurv.core.aft.sigma_points import STEP_FUNCTION, residuals, slope_between, smoothing_offsets
+from jaxsurv.core.aft.kernel import Points, Smoothed, compare, points
+from jaxsurv.core.aft.sigma_points import STEP_FUNCTION, residuals, smoothing_offsets
 from jaxsurv.core.equation import Score
+from jaxsurv.core.sample import with_ones
+from jaxsurv.core.smoothing import slope_between
 from jaxsurv.numerics.implicit import refuse_derivatives
 from jaxsurv.numerics.pair_tiles import row_sums
-from jaxsurv.numerics.sorted_sums import Ranking, rank
+from jaxsurv.numerics.risk_sets import Ranking, rank
 
 # Of values v (m, k): their sums over the later (or earlier) rows, and over φ(z)/r.
 Sums = Callable[[Array], tuple[Array, Array]]

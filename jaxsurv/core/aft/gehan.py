@@ -21,13 +21,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxsurv.core.aft.kernel import Points, Smoothed, Smoothing, compare, points, with_ones
+from jaxsurv.core.aft.kernel import Points, Smoothed, compare, points
 from jaxsurv.core.equation import Score
-from jaxsurv.core.precision import working_dtype
-from jaxsurv.core.sample import Sample, centre, complete
-from jaxsurv.numerics.implicit import moving, sparse_jvp
+from jaxsurv.core.sample import Sample, centre, complete, with_ones, working_dtype
+from jaxsurv.core.smoothing import Smoothing
+from jaxsurv.numerics.implicit import are_nonzero, sparse_jvp
 from jaxsurv.numerics.pair_tiles import row_sums
-from jaxsurv.numerics.sorted_sums import Ranking, rank
+from jaxsurv.numerics.risk_sets import Ranking, rank
 from jaxsurv.numerics.tuning import full_precision
 
 
@@ -130,7 +130,7 @@ def pair_score(beta: Array, data: Smoothed, weight: Array) -> Score:
 def _pair_score_jvp(primals: tuple, tangents: tuple) -> tuple[Score, Score]:
     """When `beta` alone moves, the pass holds the derivatives of the loss and the score."""
     score, change = sparse_jvp(_pair_score, primals, tangents)
-    if any(moving(tangents[1:])):
+    if any(are_nonzero(tangents[1:])):
         return score, change
     score = pair_score(*primals)
     return score, change._replace(loss=score.value @ tangents[0], value=score.slope @ tangents[0])

@@ -7,8 +7,7 @@ from numpy.typing import NDArray
 from scipy.optimize import nnls
 
 from jaxsurv.core.sample import Sample
-from jaxsurv.numerics.hinge_lp import HingeSolution, minimize_source
-from jaxsurv.numerics.hinges import Convex, Hinges, Tangent
+from jaxsurv.numerics.hinge_lp import Convex, Hinges, HingeSolution, Tangent, minimize_source
 
 # In standard deviations of log time. A solution ties some residuals, but only up to rounding.
 TIE = 1e-10

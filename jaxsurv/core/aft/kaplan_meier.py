@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsurv.numerics.sorted_sums import Ranking, rank
+from jaxsurv.numerics.risk_sets import Ranking, rank
 
 # R's `quantile.survfit` takes a curve this close to a level as being at it.
 _FLAT = 2.0**-26

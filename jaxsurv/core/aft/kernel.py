@@ -6,16 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsurv.numerics.normal import cdf_and_pdf
+from jaxsurv.core.sample import with_ones as with_ones  # moved
+from jaxsurv.core.smoothing import Smoothing as Smoothing  # moved
+from jaxsurv.numerics.kernels import cdf_and_pdf
 from jaxsurv.numerics.pair_tiles import inner_products
-
-
-class Smoothing(NamedTuple):
-    """Two rows whose covariates differ by d get the bandwidth r = sqrt(d'Hd + h²)."""
-
-    matrix: Array  # (p, p) H
-    bandwidth: Array  # () h
-    tied: Array | float = 1.0  # () how far rows with r = 0 and equal residuals are both at risk
 
 
 class Smoothed(NamedTuple):
@@ -56,11 +50,6 @@ def points(beta: Array, data: Smoothed) -> Points:
     norm = ((data.x * stretched).sum(axis=1) + bandwidth**2) / 2
     residual = data.log_time - data.x @ beta
     return Points(jnp.column_stack([residual, data.event, norm, data.x, stretched]).T)
-
-
-def with_ones(weight: Array, x: Array) -> Array:
-    """A column of ones beside `x`, all times `weight`."""
-    return jnp.column_stack([weight, weight[:, None] * x])
 
 
 def compare(a: Points, b: Points) -> Comparison:

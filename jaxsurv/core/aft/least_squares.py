@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsurv.core.aft.kaplan_meier import product_limit, rank_residuals
-from jaxsurv.core.aft.sigma_points import sigma_offsets, slope_between
-from jaxsurv.core.root import Sandwich
+from jaxsurv.core.equation import Sandwich
 from jaxsurv.core.sample import Sample, weights_and_clusters
-from jaxsurv.numerics.batching import map_passes
-from jaxsurv.numerics.inverse import inverse
+from jaxsurv.core.smoothing import sigma_offsets, slope_between
+from jaxsurv.numerics.solvers import inverse
+from jaxsurv.numerics.tuning import map_passes
 
 # Iterates are the same if their fitted values differ by less than this, in residual SDs.
 _TOLERANCE = 1e-6

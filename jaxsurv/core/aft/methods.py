@@ -14,9 +14,8 @@ from jax import Array
 
 from jaxsurv.core.aft.equation import RankData
 from jaxsurv.core.aft.least_squares import least_squares_sandwich, solve_least_squares
-from jaxsurv.core.equation import Problem
-from jaxsurv.core.resample import SolveAgain
-from jaxsurv.core.root import Root
+from jaxsurv.core.equation import Problem, Root
+from jaxsurv.core.resampling import SolveAgain
 from jaxsurv.core.sample import Sample
 from jaxsurv.numerics.implicit import refuse_derivatives
 from jaxsurv.numerics.tuning import tuning

@@ -6,19 +6,17 @@ points give the slope.
 """
 
 from collections.abc import Callable
-from statistics import NormalDist
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
-from numpy.typing import NDArray
 
 from jaxsurv.core.aft.kernel import Smoothed
 from jaxsurv.core.equation import Score
+from jaxsurv.core.smoothing import sigma_offsets as sigma_offsets  # moved
+from jaxsurv.core.smoothing import slope_between as slope_between  # moved
 from jaxsurv.numerics.implicit import refuse_derivatives
-from jaxsurv.numerics.inverse import inverse
-from jaxsurv.numerics.sorted_sums import Ranking, rank
+from jaxsurv.numerics.risk_sets import Ranking, rank
 
 # Of a ranking and the sorted residuals, events, covariates and weights: loss, score, influences.
 StepScore = Callable[[Ranking, Array, Array, Array, Array], tuple[Array, Array, Array]]
@@ -30,42 +28,10 @@ LARGE = 2**17
 SPARSE_DIRECTIONS = 64
 
 
-def sigma_offsets(matrix: Array, directions: int) -> Array:
-    """Points with mean 0 and covariance `matrix`; the second half mirrors the first.
-
-    They lie in so many `directions`, and at least in p. Along the axes, each would move one
-    coefficient by √p standard errors, over which the score of a sparse term flattens. In general
-    position, every point moves every coefficient by about one, as a normal draw does.
-    """
-    points = _standard_points(max(directions, len(matrix)), len(matrix))
-    reach = jnp.asarray(points, matrix.dtype) @ jnp.linalg.cholesky(matrix).T
-    return jnp.concatenate([reach, -reach])
-
-
 def smoothing_offsets(data: Smoothed, sparse: bool) -> Array:
     """The points that stand for the smoothing: 2p of them, or more if a term is `sparse`."""
     matrix = data.smoothing.matrix
     return sigma_offsets(matrix, max(SPARSE_DIRECTIONS, 2 * len(matrix)) if sparse else 0)
-
-
-def _standard_points(count: int, p: int) -> NDArray:
-    """Points with the identity for their second moments, and nearly normal margins."""
-
-    def orthogonal(points: NDArray) -> NDArray:
-        left, _, right = np.linalg.svd(points, full_matrices=False)
-        return count**0.5 * left @ right
-
-    # This generator's numbers are the same in every version of NumPy.
-    points = orthogonal(np.random.RandomState(0).standard_normal((count, p)))
-    sizes = np.array([NormalDist().inv_cdf(0.5 + (k + 0.5) / (2 * count)) for k in range(count)])
-    for _ in range(20 if count > p else 0):  # p points have no freedom to spare
-        points = orthogonal(np.sign(points) * sizes[np.abs(points).argsort(axis=0).argsort(axis=0)])
-    return points
-
-
-def slope_between(offsets: Array, values: Array) -> Array:
-    """The slope of a function, by least squares on its values at opposite points."""
-    return values.T @ offsets @ inverse(offsets.T @ offsets)
 
 
 def sort_rows(

@@ -14,15 +14,13 @@ from numpy.typing import NDArray
 from jaxsurv.core.aft import ties
 from jaxsurv.core.aft.adaptive import find_adaptive_root, smoothed_by
 from jaxsurv.core.aft.equation import RankData, RankEquation, Repeats
-from jaxsurv.core.aft.kernel import Smoothed, Smoothing
-from jaxsurv.core.equation import Problem
-from jaxsurv.core.null_score import SOLVER, NullScore, Solved
-from jaxsurv.core.root import Root, find_root
-from jaxsurv.core.sample import Sample, centre, complete
-from jaxsurv.core.standardise import whiten
-from jaxsurv.numerics.compiling import quick_jit
-from jaxsurv.numerics.inverse import inverse
-from jaxsurv.numerics.solvers import Evaluate, Newton, Solution, Solver
+from jaxsurv.core.aft.kernel import Smoothed
+from jaxsurv.core.equation import Problem, Root, find_root
+from jaxsurv.core.hypotheses import _SOLVER, NullScore, Solved
+from jaxsurv.core.sample import Sample, centre, complete, whiten
+from jaxsurv.core.smoothing import Smoothing
+from jaxsurv.numerics.solvers import Evaluate, Newton, Solution, Solver, inverse
+from jaxsurv.numerics.tuning import quick_jit
 
 # Held coefficients keep this share of their smoothing, so that ties are treated as in the fit.
 _SHARE_WHEN_HELD = 0.01
@@ -58,12 +56,7 @@ class NewtonOnSteps(Newton):
         return found._replace(converged=found.converged | near)
 
 
-def _sorts(sample: Any, matrix: Any, repeats: Any, kind: str, equation: Any, *_: Any) -> bool:
-    """Sorting gains little from the slower compiler, which also keeps 150 MB to itself."""
-    return bool(equation.algorithm == "sorted")
-
-
-@partial(quick_jit, or_if=_sorts, static_argnames=("kind", "equation", "solver", "dtype", "share"))
+@partial(quick_jit, static_argnames=("kind", "equation", "solver", "dtype", "share"))
 def fit_smooth(
     sample: Sample,
     matrix: Any,
@@ -144,7 +137,7 @@ def fit_smooth(
     return SmoothFit(problem, root, axes.basis, details)
 
 
-def rank_null_score(fit: Solved, held: NDArray, solver: Solver = SOLVER) -> NullScore:
+def rank_null_score(fit: Solved, held: NDArray, solver: Solver = _SOLVER) -> NullScore:
     """A rank equation where the `held` coefficients are 0, smoothed as the smaller model would be.
 
     That model's H is the covariance of the other coefficients, given the held ones. The sorted

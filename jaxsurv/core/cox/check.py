@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxsurv.core.cox.equation import steps_of
 from jaxsurv.core.equation import Problem
-from jaxsurv.core.null_paths import null_paths
+from jaxsurv.core.hypotheses import null_paths
 
 
 @partial(jax.jit, static_argnames=("n_periods", "n_paths"))

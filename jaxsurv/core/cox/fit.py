@@ -9,20 +9,18 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jaxsurv.core.cox.equation import TIES, CoxData, CoxEquation
-from jaxsurv.core.equation import Problem
-from jaxsurv.core.inference import Estimate, check_choice, check_variance, conclude
+from jaxsurv.core.equation import Problem, Root, linearise
+from jaxsurv.core.hypotheses import Solved
+from jaxsurv.core.inference import Estimate, check_variance, conclude
 from jaxsurv.core.jackknife import jackknife
-from jaxsurv.core.null_score import Solved
-from jaxsurv.core.precision import working_dtype
-from jaxsurv.core.resample import REFITTING, Progress, SolveAgain, resample
-from jaxsurv.core.root import Root, linearise
-from jaxsurv.core.sample import Sample, complete, in_risk_sets
-from jaxsurv.core.standardise import whiten
-from jaxsurv.numerics.compiling import quick_jit
+from jaxsurv.core.resample import resample
+from jaxsurv.core.resampling import Progress, SolveAgain
+from jaxsurv.core.sample import Sample, complete, in_risk_sets, whiten, working_dtype
 from jaxsurv.numerics.implicit import differentiable_if, implicit_root, without_derivatives
 from jaxsurv.numerics.risk_sets import RiskSets, risk_sets
 from jaxsurv.numerics.solvers import Local, Newton
-from jaxsurv.numerics.tuning import full_precision
+from jaxsurv.numerics.tuning import full_precision, quick_jit
+from jaxsurv.options import REFITTING, check_choice
 
 VARIANCES = ("model", "sandwich", *REFITTING)
 # The tolerance is on whitened coefficients, and the solver's closing step squares it.

@@ -23,10 +23,9 @@ from jaxsurv.core.cox.equation import CoxData, CoxEquation, Steps, steps_of
 from jaxsurv.core.cox.fit import SOLVER, CoxSample, log_likelihood, pose, search
 from jaxsurv.core.equation import Equation, Problem, Score
 from jaxsurv.core.inference import Estimate
-from jaxsurv.numerics.compiling import quick_jit
-from jaxsurv.numerics.inverse import inverse
 from jaxsurv.numerics.risk_sets import RiskSets
-from jaxsurv.numerics.solvers import Local
+from jaxsurv.numerics.solvers import Local, inverse
+from jaxsurv.numerics.tuning import quick_jit
 
 _TOLERANCE = 1e-10  # on the log frailties
 _MOST_STEPS = 100

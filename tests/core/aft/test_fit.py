@@ -8,7 +8,8 @@ from numpy.testing import assert_allclose
 from jaxsurv import core
 from jaxsurv.core.aft import sigma_points
 from jaxsurv.core.aft.equation import RankData, RankEquation, Repeats
-from jaxsurv.core.aft.kernel import Smoothed, Smoothing
+from jaxsurv.core.aft.kernel import Smoothed
+from jaxsurv.core.smoothing import Smoothing
 from jaxsurv.numerics.padding import pad
 from tests import literal
 

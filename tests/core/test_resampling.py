@@ -3,13 +3,16 @@
 from functools import cache
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 from scipy.optimize import root
 from scipy.stats import binom, norm
 
 from jaxsurv import core
-from jaxsurv.core.resample import RESAMPLING, covariance_of
+from jaxsurv.core.resampling import covariance_of
+from jaxsurv.options import RESAMPLING
 from tests.core.samples import (
     assert_close,
     censored_pairs,
@@ -125,3 +128,31 @@ def test_gehan_bootstrap_draws_solve_the_literal_score_under_the_main_smoothing(
     weights = [w * random_numbers("bootstrap", draw, 30)[cluster] for draw in range(DRAWS)]
     wanted = np.array([root(score, fit.coef, args=(w,), tol=1e-12).x for w in weights])
     assert_close(fit.draws, wanted, 1e-5)
+
+
+Y = np.random.default_rng(0).exponential(size=(2, 20))
+
+
+def squares_about(mean, y, weights):
+    return weights @ (y - mean[0]) ** 2
+
+
+def jackknifed(y, **options):
+    return core.estimate([0.0], y, loss=squares_about, variance="jackknife", **options).cov[0, 0]
+
+
+def test_the_jackknife_of_a_mean_is_the_usual_variance_under_vmap_and_padding():
+    y, weights = np.pad(Y, ((0, 0), (3, 0))), np.append(np.zeros(3), np.ones(20))
+    found = jax.jit(jax.vmap(lambda y: jackknifed(y, weights=weights)))(y)
+    assert_allclose(found, Y.var(axis=1, ddof=1) / 20)
+
+
+def test_only_the_heaviest_clusters_are_left_out_if_there_are_too_many():
+    weights = np.append(np.ones(18), [10.0, 20.0])
+    residual = Y[0] - np.average(Y[0], weights=weights)
+    terms = weights * residual / (weights.sum() - np.where(weights > 1, weights, 0))
+    assert_allclose(jackknifed(Y[0], weights=weights, n_resamples=2), 19 / 20 * terms @ terms)
+
+
+def test_the_jackknifes_derivatives_are_refused():
+    assert jnp.isnan(jax.grad(jackknifed)(Y[0])).all()

@@ -2,7 +2,7 @@ import jax
 import numpy as np
 from numpy.testing import assert_allclose
 
-from jaxsurv.core.null_paths import null_paths, supremum_test
+from jaxsurv.core.hypotheses import null_paths, supremum_test
 
 
 def test_neither_chunks_nor_padding_change_a_path():
