@@ -1,28 +1,151 @@
-"""The public fits of the rank AFT family."""
+r"""The accelerated failure time model :math:`\log T = x^\top\beta + \varepsilon`, fitted by ranks.
 
-from typing import Any
+Every fit begins with `solve_rank`, which solves one of the smoothed equations of `equations.py`.
+The methods of `exact.py` and `least_squares.py` go on from that root. `solve_rank` is also the
+entry for other families that contain an AFT model.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 from numpy.typing import NDArray
 
-from jaxsurv.core.aft.equation import RankEquation, Repeats
-from jaxsurv.core.aft.g_rho import martingale_terms
-from jaxsurv.core.aft.methods import Exact, GehanByPairs, LeastSquares
-from jaxsurv.core.aft.sigma_points import sort_rows
-from jaxsurv.core.aft.smooth import NewtonOnSteps, fit_smooth, for_algorithm, rank_null_score
-from jaxsurv.core.equation import Problem, Root
-from jaxsurv.core.hypotheses import _SOLVER, NullScore, Solved
-from jaxsurv.core.inference import Estimate, Fit, check_variance, conclude
-from jaxsurv.core.jackknife import jackknife
-from jaxsurv.core.resample import resample
-from jaxsurv.core.resampling import Progress, Refit, SolveAgain
-from jaxsurv.core.sample import Sample, working_dtype
-from jaxsurv.numerics.solvers import Newton, as_solver
-from jaxsurv.numerics.tuning import full_precision
-from jaxsurv.options import check_aft_options, rho_of, smoothing_name
+from jaxsurv.core.aft.equations import (
+    RankData,
+    RankEquation,
+    Repeats,
+    gehan_by_pairs,
+    martingale_terms,
+)
+from jaxsurv.core.aft.exact import ExactRefit
+from jaxsurv.core.aft.least_squares import LeastSquaresRefit
+from jaxsurv.core.equation import Problem, Root, find_root
+from jaxsurv.core.hypotheses import NullScore, Solved
+from jaxsurv.core.inference import Estimate, Fit, infer
+from jaxsurv.core.resampling import Progress, Refit, SolveAgain, Variance
+from jaxsurv.core.sample import Sample, centre, complete, whiten, working_dtype
+from jaxsurv.core.smoothing import (
+    Smoothing,
+    conditional_variance,
+    find_adaptive_root,
+    jitter,
+    least_bandwidth_squared,
+    smoothed_by,
+    ties_are_heavy,
+    typical_difference_squared,
+    with_floor,
+)
+from jaxsurv.numerics.solvers import Evaluate, Newton, Solution, Solver, as_solver, inverse
+from jaxsurv.numerics.tuning import full_precision, quick_jit, tuning
+from jaxsurv.options import RANK_VARIANCES, check_aft_options, rho_of, smoothing_name
+
+# In a score test the held coefficients keep this share of their smoothing, so that ties are
+# treated as in the fit.
+_SHARE_WHEN_HELD = 0.01
+
+
+class Algorithm(NamedTuple):
+    """An algorithm's name, with what a caller that has seen the data can add.
+
+    The fits take one in place of the name alone. They cannot find these things out for themselves,
+    since both change the shapes of the compiled program.
+    """
+
+    name: str  # "pairs" or "sorted"
+    sparse: bool = False  # for sorting: whether some term rests on few events
+    repeats: Repeats | None = None  # for the pairs: which rows are equal
+
+    @classmethod
+    def of(cls, algorithm: "str | Algorithm") -> "Algorithm":
+        """Accept a name too."""
+        return algorithm if isinstance(algorithm, Algorithm) else cls(algorithm)
+
+
+@full_precision()
+def fit_aft(
+    sample: Sample,
+    *,
+    method: str = "smooth",
+    rank_weight: str = "gehan",
+    rho: float | None = None,
+    smoothing: ArrayLike | str | None = None,
+    working_correlation: str = "independence",
+    variance: str | None = None,
+    n_resamples: int = 200,
+    key: Array | None = None,
+    algorithm: str | Algorithm = "pairs",
+    solver: Any = "newton",
+    chunk_size: int | None = None,
+    progress: Progress | None = None,
+    dtype: DTypeLike | None = None,
+    _repeats: Repeats | None = None,  # to be deleted
+    _sparse: bool = False,  # to be deleted
+) -> Estimate:
+    """Fit any model of the rank AFT family to arrays: `jaxsurv.aft` without the data frame.
+
+    It works under ``jit`` and ``vmap``, except for ``method="exact"``, which calls HiGHS. Smooth
+    fits by pairs have derivatives, as in `fit_gehan`.
+
+    Parameters
+    ----------
+    sample : Sample
+    method, rank_weight, rho, smoothing, working_correlation, variance, n_resamples, solver
+        As in `jaxsurv.aft`. An exchangeable fit is NaN if weights differ within a cluster.
+    key, chunk_size, progress, dtype
+        As in `estimate`.
+    algorithm : str
+        "pairs", O(N²) and exact, or "sorted", O(N log N) and meant for thousands of rows.
+
+    Returns
+    -------
+    Estimate
+        Its `details` hold the final ``smoothing`` matrix and ``bandwidth``; ``estimable``, false
+        where the estimate is infinite; and each term's ``coarseness``, above 1 where times are
+        tied so heavily that their grid is wider than the bandwidth. An exact fit adds its ``loss``
+        and duality ``gap``, and least squares adds the working ``correlation``.
+
+        Least squares, and an exact fit with any weight but Gehan's, are found by an iteration that
+        may end in a cycle. They add ``cycled``, and ``spread``, the width of that cycle. Such an
+        exact fit also adds ``imbalance``, the length of the Newton step that its score still calls
+        for. Both lengths are in standard errors.
+    """
+    if isinstance(algorithm, str):  # to be deleted
+        algorithm = Algorithm(algorithm, _sparse, _repeats)
+    dtype, name, solver = working_dtype(dtype), Algorithm.of(algorithm).name, as_solver(solver)
+    variance = check_aft_options(
+        method, rank_weight, smoothing_name(smoothing), working_correlation, variance, name
+    )
+    options = Variance(variance, n_resamples, key, chunk_size, progress, RANK_VARIANCES)
+    problem, root, basis, details = solve_rank(
+        sample,
+        rank_weight,
+        rho=rho,
+        smoothing=smoothing,
+        algorithm=algorithm,
+        solver=solver,
+        dtype=dtype,
+    )
+    refit, exact = _smooth_refit(problem, solver, variance), None
+    if method == "least-squares":
+        refit = LeastSquaresRefit(working_correlation == "exchangeable")
+        root, more = refit.find_root(problem, root)
+        details = details | more
+    elif method == "exact" and variance == "martingale":  # whose terms are at the exact estimate
+        root, more = ExactRefit().find_root(problem, root)
+        details = details | more
+    elif method == "exact":
+        exact = ExactRefit()
+    if variance == "martingale":
+        root = _with_martingale_terms(problem, root)
+    return infer(problem, root, options, refit, basis=basis, details=details, exact=exact)
 
 
 def fit_gehan(
@@ -60,110 +183,280 @@ def fit_gehan(
     return Fit(found.coef, found.cov, found.converged, found.iterations)
 
 
+@partial(jax.jit, static_argnames="dtype")
 @full_precision()
-def fit_aft(
+def gehan_loss(
+    beta: ArrayLike,
     sample: Sample,
+    smoothing: ArrayLike | None = None,
     *,
-    method: str = "smooth",
-    rank_weight: str = "gehan",
-    rho: float | None = None,
-    smoothing: ArrayLike | str | None = None,
-    working_correlation: str = "independence",
-    variance: str | None = None,
-    n_resamples: int = 200,
-    key: Array | None = None,
-    algorithm: str = "pairs",
-    solver: Any = "newton",
-    chunk_size: int | None = None,
-    progress: Progress | None = None,
+    bandwidth: ArrayLike | None = None,
     dtype: DTypeLike | None = None,
-    _repeats: Repeats | None = None,
-    _sparse: bool = False,
-) -> Estimate:
-    """Fit any model of the rank AFT family to arrays: `jaxsurv.aft` without the data frame.
+) -> Array:
+    r"""Evaluate the Gehan loss under induced smoothing, which is convex in `beta`.
 
-    It works under ``jit`` and ``vmap``, except for ``method="exact"``, which calls HiGHS. Smooth
-    fits by pairs have derivatives, as in `fit_gehan`.
+    .. math:: L = (\sum w)^{-2} \sum_{a,b} w_a w_b \delta_a \{(e_b - e_a) \Phi(z) + r \phi(z)\}
+
+    with :math:`e = y - x^\top\beta`, :math:`z = (e_b - e_a)/r` and
+    :math:`r^2 = (x_a - x_b)^\top H (x_a - x_b) + h^2`. It has derivatives of any order in all its
+    arguments; the gradient and the Hessian in `beta` cost no more than the loss.
 
     Parameters
     ----------
+    beta : (p,) array
+        A positive entry means longer times.
     sample : Sample
-    method, rank_weight, rho, smoothing, working_correlation, variance, n_resamples, solver
-        As in `jaxsurv.aft`. An exchangeable fit is NaN if weights differ within a cluster.
-    key, chunk_size, progress, dtype
-        As in `estimate`.
-    algorithm : str
-        "pairs", O(N²) and exact, or "sorted", O(N log N) and meant for thousands of rows.
+    smoothing : (p, p) array
+        H, on the scale of the covariance of the coefficients. Optional if `bandwidth` is given.
+    bandwidth : scalar, optional
+        h, on the scale of log time.
+    dtype : optional
+        "float32" allows single precision; otherwise JAX's 64-bit mode must be on.
 
-    Returns
-    -------
-    Estimate
-        Its `details` hold the final ``smoothing`` matrix and ``bandwidth``; ``estimable``, false
-        where the estimate is infinite; and each term's ``coarseness``, above 1 where times are
-        tied so heavily that their grid is wider than the bandwidth. An exact fit adds its ``loss``
-        and duality ``gap``, and least squares the working ``correlation``. Those that iterate add
-        ``cycled`` and ``spread``, the cycle's width; the exact ones also ``imbalance``, the Newton
-        step that their score leaves. Both are in standard errors.
+    Examples
+    --------
+    >>> with jax.enable_x64(True):
+    ...     sample = Sample(jnp.array([0.0, 1.0]), jnp.array([1, 0]), jnp.array([[0.0], [1.0]]))
+    ...     print(gehan_loss(jnp.zeros(1), sample, jnp.eye(1) / 100).round(6))
+    0.25
     """
-    dtype, kind = working_dtype(dtype), smoothing_name(smoothing)
-    variance = check_aft_options(
-        method, rank_weight, kind, working_correlation, variance, algorithm
-    )
-    check_variance(variance, [variance], n_resamples, key, chunk_size)
-    matrix = _as_matrix(smoothing, sample, dtype) if kind == "matrix" else None
-    equation = RankEquation(rho_of(rank_weight, rho), algorithm, _sparse)
-    solver = for_algorithm(as_solver(solver), algorithm, len(sample.x))
-
-    problem, root, basis, details = fit_smooth(
-        sample, matrix, _repeats, kind, equation, solver, dtype
-    )
-    convex_pairs = equation.rho is None and algorithm == "pairs"
-    refit: Refit = GehanByPairs(solver) if convex_pairs else SolveAgain(solver)
-    # The jackknife of an exact fit would fail, as that of a median does: it takes the smooth one.
-    without_one = refit if algorithm == "pairs" else SolveAgain(NewtonOnSteps(solver.tolerance, 10))
-    if method == "least-squares":
-        refit = without_one = LeastSquares(working_correlation == "exchangeable")
-        root, more = refit.find_root(problem, root)
-        details = details | more
-    root, refits = jackknife(
-        problem, root, without_one, variance, n_resamples, chunk_size, progress
-    )
-    if method == "exact":
-        refit = Exact(equation.rho)
-        root, more = refit.find_root(problem, root)
-        details = details | more
-    if variance == "martingale":
-        root = _with_martingale_terms(problem, root)
-    draws = resample(problem, root, refit, variance, n_resamples, key, chunk_size, progress)
-    return conclude(root, draws, basis)._replace(details=details | refits)
+    dtype = working_dtype(dtype)
+    log_time, event, x, weight, _ = complete(sample, dtype)
+    p = x.shape[1]
+    if smoothing is None and bandwidth is None:
+        raise ValueError("give a smoothing matrix, a bandwidth, or both")
+    beta = jnp.asarray(beta, dtype)
+    matrix = jnp.zeros((p, p), dtype) if smoothing is None else jnp.asarray(smoothing, dtype)
+    if beta.shape != (p,) or matrix.shape != (p, p):
+        raise ValueError(
+            f"beta and smoothing must have shapes ({p},) and ({p}, {p}), "
+            f"not {beta.shape} and {matrix.shape}"
+        )
+    h = jnp.asarray(0 if bandwidth is None else bandwidth, dtype)
+    data = RankData(centre(log_time, weight), event, centre(x, weight), Smoothing(matrix, h))
+    return cast(Array, gehan_by_pairs(beta, data, weight).loss)
 
 
-def aft_null_score(
+def rank_null_score(sample: Sample, held: NDArray, **options: Any) -> NullScore:
+    """The score for a test that the `held` coefficients are 0, under `solve_rank`'s options."""
+    return solve_rank(sample, **options).null_score(held)
+
+
+def aft_null_score(sample, held, smoothing, equation, repeats):  # type: ignore  # to be deleted
+    weight = "gehan" if equation.rho is None else "g-rho"
+    algorithm = Algorithm(equation.algorithm, equation.sparse, repeats)
+    return rank_null_score(
+        sample, held, rank_weight=weight, rho=equation.rho, smoothing=smoothing, algorithm=algorithm
+    )
+
+
+# The smoothed estimate
+
+
+class RankFit(NamedTuple):
+    """A rank problem under its final smoothing, and its root, both in whitened coordinates."""
+
+    problem: Problem
+    root: Root
+    basis: Array  # the user's coefficients are basis @ root.coef
+    details: dict[str, Array]
+
+    def null_score(self, held: NDArray) -> NullScore:
+        """The score where the `held` coefficients are 0, smoothed as the smaller model would be.
+
+        That model's H is the covariance of the other coefficients, given the held ones. The sorted
+        algorithm keeps the whole of H, since it takes its slope over that width.
+        """
+        problem, fit = self.problem, Solved.at(self.problem, self.root, self.basis)
+        if problem.equation.has_jumps:
+            tolerance = _for_sorting(Newton(), len(problem.weight)).tolerance
+            return fit.null_score(held, solver=_NewtonOnSteps(tolerance, max_steps=40))
+        matrix, bandwidth, _ = jax.device_get(problem.data.smoothing)
+        if matrix.any():
+            contrasts = fit.basis[held]
+            across = contrasts @ matrix
+            explained = across.T @ np.linalg.solve(across @ contrasts.T, across)
+            problem = smoothed_by(problem, matrix - (1 - _SHARE_WHEN_HELD) * explained, bandwidth)
+        return fit._replace(problem=problem).null_score(held)
+
+
+@full_precision()
+def solve_rank(
     sample: Sample,
-    held: NDArray,
-    smoothing: Any,
-    equation: RankEquation,
+    rank_weight: str = "gehan",
+    *,
+    rho: float | None = None,
+    smoothing: ArrayLike | str | None = None,
+    algorithm: str | Algorithm = "pairs",
+    solver: Any = "newton",
+    dtype: DTypeLike | None = None,
+    share: float | None = None,
+) -> RankFit:
+    """Solve a smoothed rank equation. All options but the last are those of `fit_aft`.
+
+    Adaptive smoothing takes this `share` of the covariance for H. By default Gehan's equation takes
+    all of it, and the others a quarter. They smooth the numerator and the denominator of a risk
+    set's mean separately, and a wide bandwidth then inflates the estimate where follow-up ends.
+    """
+    dtype, kind, solver = working_dtype(dtype), smoothing_name(smoothing), as_solver(solver)
+    name, sparse, repeats = Algorithm.of(algorithm)
+    equation = RankEquation(rho_of(rank_weight, rho), name, sparse)
+    matrix, p = None, jnp.shape(sample.x)[-1]
+    if kind == "matrix":
+        matrix = jnp.asarray(smoothing, dtype)
+        if matrix.shape != (p, p):
+            raise ValueError(f"a smoothing matrix must have shape ({p}, {p}), not {matrix.shape}")
+    if share is None:
+        share = 0.25 if equation.rho is not None and kind == "adaptive" else 1.0
+    if name == "sorted":
+        solver = _for_sorting(solver, len(sample.x))
+    return _SOLVE[name](sample, matrix, repeats, kind, equation, solver, dtype, share)
+
+
+def _solve(
+    sample: Sample,
+    matrix: Any,
     repeats: Repeats | None,
-) -> NullScore:
-    """The smoothed rank equation, where the `held` coefficients are 0."""
-    dtype, kind = working_dtype(None), smoothing_name(smoothing)
-    matrix = _as_matrix(smoothing, sample, dtype) if kind == "matrix" else None
-    solver = for_algorithm(Newton(), equation.algorithm, len(sample.x))
-    again = _SOLVER if equation.algorithm == "pairs" else NewtonOnSteps(solver.tolerance, 40)
-    problem, root, basis, _ = fit_smooth(sample, matrix, repeats, kind, equation, solver, dtype)
-    return rank_null_score(Solved.at(problem, root, basis), held, again)
+    kind: str,
+    equation: RankEquation,
+    solver: Solver,
+    dtype: DTypeLike,
+    share: float,
+) -> RankFit:
+    """Solve under the smoothing `kind`: "adaptive", "identity", "heller" or "matrix"."""
+    log_time, event, user_x, weight, cluster = complete(sample, dtype)
+    y, (x, axes) = centre(log_time, weight), whiten(user_x, weight)
+    w, eye = weight / weight.sum(), jnp.eye(x.shape[1], dtype=dtype)
+
+    least = least_bandwidth_squared(y, event, weight)
+    floor = least / typical_difference_squared(user_x, weight)
+    heavy = ties_are_heavy(least, y, event, weight)
+    # Smoothing puts a tied row half at risk. It is usual to count tied rows with equal covariates
+    # in full, but under heavy ties that would bias the risk set towards the larger group.
+    tied = jnp.where(heavy, 0.5, 1).astype(dtype)
+    data = RankData(y, event, x, Smoothing(eye, jnp.zeros((), dtype), tied))
+    widen: Callable[[Array], Array]
+    if equation.algorithm == "sorted":
+        data = data._replace(jitter=jnp.where(heavy, jitter(least, weight), 0))
+        widen, tolerance = (lambda cov: share * cov), solver.tolerance
+    else:
+        data = data._replace(repeats=repeats)
+        widen = partial(with_floor, floor=floor, axes=axes, share=share)
+        tolerance = min(solver.tolerance, Newton().tolerance)
+
+    problem = Problem(equation, data, weight, cluster)
+    n = problem.active_clusters().sum().astype(dtype)
+    problem = smoothed_by(problem, eye * (w @ y**2) / n)
+    # The start is least squares, or else NaN, at which every solver stops at once.
+    estimable = problem.is_estimable(weight) & (n > len(eye))
+    start = jnp.where(estimable, (w * y) @ x, jnp.nan)
+
+    if equation.rho is not None or kind == "heller":
+        # Only Gehan's equation is monotone, so the others start from its root.
+        gehan = replace(problem, equation=replace(equation, rho=None))
+        if kind == "heller":
+            gehan, first = find_adaptive_root(gehan, start, solver, tolerance, widen)
+        else:
+            gehan, first = lax.stop_gradient(find_adaptive_root(gehan, start, solver, 0.5, widen))
+        problem = smoothed_by(problem, gehan.data.smoothing.matrix)
+        start = jnp.where(first.converged, first.coef, jnp.nan)
+
+    if kind == "adaptive":
+        problem, root = find_adaptive_root(problem, start, solver, tolerance, widen)
+        coarseness = floor / conditional_variance(root.sandwich.cov, axes)
+    elif kind == "heller":
+        # Heller (2007), Journal of the American Statistical Association 102, 552-559.
+        bandwidth = _sd(y - x @ start, weight * event) * n**-0.26
+        problem = smoothed_by(problem, 0 * eye, bandwidth)
+        root = find_root(problem, start, solver)
+        coarseness = jnp.full_like(floor, least / bandwidth**2)
+    else:
+        given = axes.matrix_to_whitened(eye / n if kind == "identity" else matrix.astype(dtype))
+        problem = smoothed_by(problem, given)
+        # Under a matrix that is not positive definite, some pairs would silently go unsmoothed.
+        definite = kind == "identity" or jnp.isfinite(jnp.linalg.cholesky(given)).all()
+        root = find_root(problem, jnp.where(definite, start, jnp.nan), solver)
+        coarseness = floor / conditional_variance(given, axes)
+
+    smoothing = lax.stop_gradient(problem.data.smoothing)
+    details = {
+        "smoothing": axes.matrix_to_user(smoothing.matrix),
+        "bandwidth": smoothing.bandwidth,
+        "coarseness": jnp.sqrt(lax.stop_gradient(coarseness)),
+        "estimable": estimable,
+    }
+    return RankFit(problem, root, axes.basis, details)
 
 
-def _as_matrix(smoothing: Any, sample: Sample, dtype: DTypeLike) -> Array:
-    matrix, p = jnp.asarray(smoothing, dtype), jnp.shape(sample.x)[-1]
-    if matrix.shape != (p, p):
-        raise ValueError(f"a smoothing matrix must have shape ({p}, {p}), not {matrix.shape}")
-    return matrix
+# Sorting takes most of the time of a large fit, and the slower compilation does not shorten it.
+_SOLVE = {
+    "pairs": quick_jit(_solve, static_argnums=range(3, 8)),
+    "sorted": quick_jit(_solve, static_argnums=range(3, 8), up_to=math.inf),
+}
+
+
+def _sd(values: Array, weight: Array) -> Array:
+    w = weight / weight.sum()
+    return jnp.sqrt(w @ (values - w @ values) ** 2)
+
+
+def _for_sorting(solver: Solver, rows: int) -> Solver:
+    """The score of the sorted algorithm has steps, so it allows no fine tolerance."""
+    return replace(solver, tolerance=max(solver.tolerance, 2e-3, 10 / rows))
+
+
+# Variances
+
+
+def _smooth_refit(problem: Problem, solver: Solver, variance: str) -> Refit:
+    """How to solve a smoothed equation again, for a resample or for the jackknife."""
+    equation = cast(RankEquation, problem.equation)
+    if equation.algorithm == "pairs":
+        return _GehanRefit(solver) if equation.rho is None else SolveAgain(solver)
+    solver = _for_sorting(solver, len(problem.weight))
+    if variance == "jackknife":
+        solver = _NewtonOnSteps(solver.tolerance, max_steps=10)
+    return SolveAgain(solver)
+
+
+class _GehanRefit(SolveAgain):
+    """Solve Gehan's equation again in fewer passes, over fewer pairs.
+
+    The search starts from the first-order change of the estimate. That is safe, as the loss is
+    convex.
+    """
+
+    def __call__(self, problem: Problem, root: Root, weight: Array, target: Array) -> Array:
+        old, new = problem.by_cluster(problem.weight), problem.by_cluster(weight)
+        growth = (new - old) / jnp.where(old > 0, old, 1)
+        first_order = root.coef + growth @ root.sandwich.influence + root.sandwich.bread @ target
+        root = root._replace(coef=first_order)
+        if tuning().parallel:
+            return super().__call__(problem, root, weight, target)
+        # A bootstrap leaves out over a third of the rows. A CPU skips them if they come last.
+        rows, weight = problem.data.to_compare(weight)
+        order = jnp.argsort(weight == 0)
+        packed = replace(problem, data=rows.take(order))
+        return super().__call__(packed, root, weight[order], target)
+
+
+@dataclass(frozen=True)
+class _NewtonOnSteps(Newton):
+    """Newton's method for the sorted algorithm, whose score can jump across 0 if weights vary much.
+
+    A search that stalls at such a jump has converged if its next step is under a fifth of a
+    standard error.
+    """
+
+    def solve(self, evaluate: Evaluate, start: Array) -> Solution:
+        found = super().solve(evaluate, start)
+        _, value, slope, scale, _ = found.local
+        near = (jnp.abs(inverse(slope) @ value) < scale / 5).all()
+        return found._replace(converged=found.converged | near)
 
 
 @jax.jit
 def _with_martingale_terms(problem: Problem, root: Root) -> Root:
-    assert isinstance(problem.equation, RankEquation)
-    ranking, _, event, x, w = sort_rows(root.coef, problem.data.rows, problem.weight)
-    terms = ranking.unsort(martingale_terms(ranking, event, x, w, problem.equation.rho))
+    rho = cast(RankEquation, problem.equation).rho
+    terms = martingale_terms(root.coef, problem.data, problem.weight, rho)
     return root._replace(sandwich=root.sandwich._replace(terms=problem.by_cluster(terms)))

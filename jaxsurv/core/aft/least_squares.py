@@ -1,21 +1,70 @@
-"""The Buckley-James least-squares estimate of the AFT model."""
+"""The least-squares estimate of the AFT model, by Buckley and James's iteration.
 
+Each step imputes the censored residuals from their Kaplan-Meier curve, and regresses the result on
+the covariates. The iteration starts from the smoothed Gehan estimate.
+"""
+
+from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsurv.core.aft.kaplan_meier import product_limit, rank_residuals
-from jaxsurv.core.equation import Sandwich
-from jaxsurv.core.sample import Sample, weights_and_clusters
+from jaxsurv.core.aft.residuals import product_limit, rank_residuals
+from jaxsurv.core.equation import Problem, Root, Sandwich
+from jaxsurv.core.resampling import Refit
+from jaxsurv.core.sample import Sample, weights_and_clusters, with_ones
 from jaxsurv.core.smoothing import sigma_offsets, slope_between
+from jaxsurv.numerics.implicit import refuse_derivatives
 from jaxsurv.numerics.solvers import inverse
 from jaxsurv.numerics.tuning import map_passes
 
 # Iterates are the same if their fitted values differ by less than this, in residual SDs.
 _TOLERANCE = 1e-6
+
+
+@dataclass(frozen=True)
+class LeastSquaresRefit(Refit):
+    """Fit least squares to the data of a rank problem."""
+
+    exchangeable: bool
+
+    @partial(jax.jit, static_argnums=0)
+    def find_root(self, problem: Problem, smooth: Root) -> tuple[Root, dict[str, Any]]:
+        """The root, with the details that `fit_aft` describes."""
+        reason = "least squares imputes by a step function: differentiate with method='smooth'"
+        sample = refuse_derivatives(reason, _sample(problem, problem.weight))
+        unbiased = not self.exchangeable or _equal_within_clusters(problem)
+        start = jnp.where(smooth.converged & unbiased, smooth.coef, jnp.nan)
+        found = solve_least_squares(sample, start, exchangeable=self.exchangeable)
+        smoothing = problem.data.smoothing.matrix
+        sandwich = _sandwich(sample, found.coef, smoothing, self.exchangeable)
+        details = {
+            "cycled": found.cycle_length > 1,
+            "spread": (found.spread / sandwich.se).max(),
+            "correlation": found.correlation,
+        }
+        root = Root(found.coef, found.converged, found.iterations.astype(jnp.int32), sandwich)
+        return root, details
+
+    def __call__(self, problem: Problem, root: Root, weight: Array, target: Array) -> Array:
+        start = jnp.where(problem.is_estimable(weight), root.coef, jnp.nan)
+        found = solve_least_squares(_sample(problem, weight), start, exchangeable=self.exchangeable)
+        return jnp.where(found.converged, found.coef, jnp.nan)
+
+
+def _equal_within_clusters(problem: Problem) -> Array:
+    """Whether the rows of each cluster have one weight, but for padding."""
+    weight = problem.weight
+    largest = jax.ops.segment_max(weight, problem.cluster, len(weight))[problem.cluster]
+    return ((weight == 0) | (weight >= largest * (1 - 1e-6))).all()
+
+
+def _sample(problem: Problem, weight: Array) -> Sample:
+    data = problem.data
+    return Sample(data.log_time, data.event, data.x, weight, problem.cluster)
 
 
 class LeastSquaresSolution(NamedTuple):
@@ -35,7 +84,7 @@ def solve_least_squares(
 ) -> LeastSquaresSolution:
     r"""Iterate least squares on imputed log times, from a consistent start such as Gehan's.
 
-    Each step replaces the censored residuals by their conditional means (`impute_residuals`), and
+    Each step replaces the censored residuals by their conditional means (`_impute`), and
     moves :math:`\beta` by the slopes :math:`b` that solve
 
     .. math:: \sum_i Z_i^\top W_i^{1/2} R_i^{-1} W_i^{1/2} (\hat e_i - Z_i (a, b)^\top) = 0
@@ -46,7 +95,8 @@ def solve_least_squares(
 
     The step is discontinuous in :math:`\beta`, so the iteration often ends in a small cycle. The
     estimate is then the cycle's mean, and `spread` should be judged against its standard error.
-    The function works under `jit` and `vmap`, but has no derivative.
+    The shared solvers cannot recognise a cycle, so this function has its own loop. It works under
+    ``jit`` and ``vmap``, but has no derivative.
 
     Parameters
     ----------
@@ -99,9 +149,7 @@ def solve_least_squares(
     return LeastSquaresSolution(coef, period > 0, count, period, spread, correlation)
 
 
-def least_squares_sandwich(
-    sample: Sample, coef: Array, smoothing: Array, exchangeable: bool
-) -> Sandwich:
+def _sandwich(sample: Sample, coef: Array, smoothing: Array, exchangeable: bool) -> Sandwich:
     """The sandwich of the equation that sets the iteration's step to 0.
 
     The step is smooth in the weights but not in the coefficients, so its slope is taken between
@@ -119,7 +167,7 @@ def least_squares_sandwich(
     return Sandwich(inverse(slope), jax.jacrev(step, argnums=1)(coef, ones).T)
 
 
-def impute_residuals(residual: Array, event: Array, weight: Array) -> Array:
+def _impute(residual: Array, event: Array, weight: Array) -> Array:
     r"""Replace each censored residual by its conditional mean under the Kaplan-Meier curve.
 
     .. math:: \hat e_a = e_a + (1 - \delta_a) \int_{e_a}^{\max e} \hat S(u) \, du / \hat S(e_a)
@@ -139,8 +187,8 @@ class _Regression(NamedTuple):
 
     sample: Sample  # with centred covariates
     weight: Array  # (m,)
-    root: Array  # (m,) square roots of the weights
-    design: Array  # (m, 1 + p) ones and covariates, times those roots
+    sqrt_weight: Array  # (m,)
+    design: Array  # (m, 1 + p) ones and covariates, times `sqrt_weight`
     gram: Array  # (1 + p, 1 + p)
     cluster: Array  # (m,)
     cluster_size: Array  # (m,) rows of positive weight in each cluster
@@ -153,17 +201,18 @@ class _Regression(NamedTuple):
         )
         weight /= weight.sum()
         x = sample.x - (weight @ sample.x)[None, :]
-        root = jnp.sqrt(jnp.where(weight == 0, 1, weight)) * (weight != 0)  # a finite derivative
-        design = jnp.column_stack([root, root[:, None] * x])
+        # The stand-in for a weight of 0 keeps the derivative of the square root finite.
+        sqrt_weight = jnp.sqrt(jnp.where(weight == 0, 1, weight)) * (weight != 0)
+        design = with_ones(sqrt_weight, x)
         size = jax.ops.segment_sum(jnp.sign(weight), cluster, len(x))
         sums = jax.ops.segment_sum(design, cluster, len(x))
         centred = sample._replace(x=x)
-        return cls(centred, weight, root, design, design.T @ design, cluster, size, sums)
+        return cls(centred, weight, sqrt_weight, design, design.T @ design, cluster, size, sums)
 
     def imputed(self, coef: Array) -> Array:
         """The centred residuals, with the censored ones imputed."""
         log_time, event, x = self.sample[:3]
-        residual = impute_residuals(log_time - x @ coef, event, self.weight)
+        residual = _impute(log_time - x @ coef, event, self.weight)
         return residual - self.weight @ residual
 
     def step(self, coef: Array, exchangeable: bool) -> Array:
@@ -173,10 +222,12 @@ class _Regression(NamedTuple):
 
     def correlation(self, residual: Array) -> Array:
         """The mean product of centred residuals within clusters, over their variance."""
-        scaled = self.root * residual
+        scaled = self.sqrt_weight * residual
         variance = scaled @ scaled
-        products = (self._sum(scaled) ** 2 - self._sum(scaled**2)).sum()
-        pairs = (self._sum(self.root) ** 2 - self._sum(self.root**2)).sum()
+        products = (self.by_cluster(scaled) ** 2 - self.by_cluster(scaled**2)).sum()
+        pairs = (
+            self.by_cluster(self.sqrt_weight) ** 2 - self.by_cluster(self.sqrt_weight**2)
+        ).sum()
         largest = self.cluster_size.max()
         defined = (largest > 1) & (variance > 0)
         moment = jnp.where(defined, products, 0) / jnp.where(defined, pairs * variance, 1)
@@ -188,16 +239,16 @@ class _Regression(NamedTuple):
 
         For `k` rows the inverse correlation is proportional to ``I - r / (1 + (k - 1) r) 11'``.
         """
-        scaled = self.root * response
+        scaled = self.sqrt_weight * response
         gram, moment = self.gram, scaled @ self.design
         if correlation is not None:
             shrink = correlation / (1 + jnp.maximum(self.cluster_size - 1, 0) * correlation)
             shrunk = shrink[:, None] * self.cluster_design
             gram, moment = (
                 gram - shrunk.T @ self.cluster_design,
-                moment - self._sum(scaled) @ shrunk,
+                moment - self.by_cluster(scaled) @ shrunk,
             )
         return jnp.linalg.solve(gram, moment)[1:]
 
-    def _sum(self, values: Array) -> Array:
+    def by_cluster(self, values: Array) -> Array:
         return jax.ops.segment_sum(values, self.cluster, len(values))

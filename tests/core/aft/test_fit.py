@@ -6,9 +6,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from jaxsurv import core
-from jaxsurv.core.aft import sigma_points
-from jaxsurv.core.aft.equation import RankData, RankEquation, Repeats
-from jaxsurv.core.aft.kernel import Smoothed
+from jaxsurv.core.aft import equations
+from jaxsurv.core.aft.equations import RankData, RankEquation, Repeats
+from jaxsurv.core.aft.fit import Algorithm
 from jaxsurv.core.smoothing import Smoothing
 from jaxsurv.numerics.padding import pad
 from tests import literal
@@ -128,15 +128,15 @@ def test_the_sorted_path_agrees_with_the_pairs(rank_weight, rho):
 
 
 def test_a_large_sample_has_the_literal_unsmoothed_influences(x64, monkeypatch):
-    beta, rows = np.array([0.4, 0.6]), Smoothed(*SAMPLE[:3], Smoothing(H, 0.0))
+    beta, rows = np.array([0.4, 0.6]), RankData(*SAMPLE[:3], Smoothing(H, 0.0))
 
     def score():
         return jax.jit(lambda *given: RankEquation(None, "sorted")(*given))(
-            beta, RankData(rows), SAMPLE.weight
+            beta, rows, SAMPLE.weight
         )
 
     small = score()
-    monkeypatch.setattr(sigma_points, "LARGE", 0)
+    monkeypatch.setattr(equations, "LARGE", 0)
     large = score()
     d, gap, *_ = literal.pairs(beta, SAMPLE, H)
     w = SAMPLE.weight / SAMPLE.weight.sum()
@@ -167,10 +167,14 @@ def test_step_functions_refuse_to_be_differentiated(x64, options):
         jax.grad(first)(SAMPLE.log_time)
 
 
+def by_distinct_rows(count, kind):
+    return Algorithm("pairs", repeats=Repeats(np.arange(count), kind))
+
+
 def test_merging_equal_rows_changes_nothing():
     kind = np.arange(80) % 30
     sample = core.Sample(*(column[kind] for column in SAMPLE[:3]), SAMPLE.weight, SAMPLE.cluster)
-    plain, merged = fit(sample), fit(sample, _repeats=Repeats(np.arange(30), kind))
+    plain, merged = fit(sample), fit(sample, algorithm=by_distinct_rows(30, kind))
     assert_allclose(merged.coef, plain.coef, rtol=1e-8)
     assert_allclose(merged.influence, plain.influence, atol=1e-9)
 
@@ -180,8 +184,8 @@ def test_a_bootstrap_draw_is_the_literal_fit_to_whole_clusters(x64, merged):
     kind = np.arange(160) % 140
     one = literal.simulate(2, 160)
     sample = core.Sample(*(column[kind] for column in one[:3]), one.weight, one.cluster)
-    key, repeats = jax.random.key(0), Repeats(np.arange(140), kind) if merged else None
-    options = {"variance": "bootstrap", "n_resamples": 3, "key": key, "_repeats": repeats}
+    key, algorithm = jax.random.key(0), by_distinct_rows(140, kind) if merged else "pairs"
+    options = {"variance": "bootstrap", "n_resamples": 3, "key": key, "algorithm": algorithm}
     found = fit(sample, smoothing=H, **options)
     for number, draw in enumerate(found.draws):
         chosen = np.asarray(80 * jax.random.uniform(jax.random.fold_in(key, number), (80,)), int)

@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxsurv.core.cox.equation import CoxData, CoxEquation
-from jaxsurv.core.cox.fit import CoxSample, fit_cox
+from jaxsurv.core.cox import CoxData, CoxEquation, CoxSample, fit_cox
 from jaxsurv.core.sample import Sample
 from jaxsurv.numerics.risk_sets import risk_sets
 

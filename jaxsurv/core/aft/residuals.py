@@ -1,0 +1,202 @@
+"""What follows from the residuals of an AFT fit: their survival curve, and a check of the model.
+
+The Kaplan-Meier curve here is the one that works under ``jit``. Predictions and least squares use
+it. Code on the host has `numerics.tally`.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsurv.core.hypotheses import null_paths, supremum_test
+from jaxsurv.core.sample import Sample, weights_and_clusters
+from jaxsurv.numerics.risk_sets import Ranking, rank
+
+# R's `quantile.survfit` takes a curve this close to a level as being at it.
+_FLAT = 2.0**-26
+
+
+class Curve(NamedTuple):
+    """A right-continuous survival curve on the scale of log time, with one place for each row."""
+
+    residual: Array  # (m,) ascending
+    survival: Array  # (m,) just after that residual; equal within a tie
+
+    @jax.jit
+    def survival_at(self, points: Array) -> Array:
+        """The survival at residuals of any shape.
+
+        Past the last residual it is unknown, and so NaN, unless the curve has reached 0.
+        """
+        rounding = 1e-12 * jnp.maximum(jnp.abs(self.residual).max(), 1.0)
+        passed = jnp.searchsorted(self.residual, points + rounding, side="right")
+        survival = jnp.append(1.0, self.survival)[passed]
+        known = (points <= self.residual[-1] + rounding) | (self.survival[-1] == 0)
+        return jnp.where(known & ~jnp.isnan(points), survival, jnp.nan)
+
+    @jax.jit
+    def quantile(self, levels: Array) -> Array:
+        """The first residual by which a share `levels` has failed, for levels in (0, 1].
+
+        It is NaN if the curve never falls that far. Where the curve is flat at exactly the level,
+        it is the middle of the flat stretch, as in R's survival. The middle is taken in time, not
+        in log time, so that ``exp(x @ coef + quantile)`` follows the same rule.
+        """
+        failed = 1 - self.survival
+        reached = jnp.searchsorted(failed, levels - _FLAT)
+        left = jnp.minimum(jnp.searchsorted(failed, levels + _FLAT), len(failed) - 1)
+        # Censored rows before the first event reach no level, however small.
+        reached = jnp.maximum(reached, jnp.sum(failed == 0))
+        left = jnp.maximum(left, reached)
+        middle = jnp.logaddexp(self.residual[reached], self.residual[left]) - jnp.log(2.0)
+        return jnp.where((reached < len(failed)) & (levels > 0) & (levels <= 1), middle, jnp.nan)
+
+
+@jax.jit
+def kaplan_meier(residual: Array, event: Array, weight: Array) -> Curve:
+    """The weighted Kaplan-Meier curve of `m` residuals.
+
+    Residuals that are equal but for rounding are tied, and in a tie the events come first.
+    """
+    ranking, ascending = rank_residuals(residual, weight)
+    return Curve(ascending, product_limit(ranking, event, weight))
+
+
+def rank_residuals(residual: Array, weight: Array) -> tuple[Ranking, Array]:
+    """The ranking of the residuals, and their sorted values.
+
+    Rows of weight 0 join the smallest residual, where they neither extend the curve nor widen
+    what counts as a tie.
+    """
+    used = weight > 0
+    residual = jnp.where(used, residual, jnp.where(used, residual, jnp.inf).min())
+    ranking = rank(residual)
+    return ranking, residual[ranking.order][ranking.first]
+
+
+def product_limit(ranking: Ranking, event: Array, weight: Array) -> Array:
+    r"""The survival just after each residual, in ranked order; `event` and `weight` are by row.
+
+    .. math:: \hat S(t) = \prod_{s \le t} \Bigl(1 - \frac{\sum_a w_a \delta_a 1\{e_a = s\}}
+                                                        {\sum_a w_a 1\{e_a \ge s\}}\Bigr)
+
+    References
+    ----------
+    Kaplan and Meier (1958), Journal of the American Statistical Association 53, 457-481.
+    """
+    size = len(weight)
+    weight, event = weight[ranking.order], event[ranking.order]
+    deaths, censored = (
+        jax.ops.segment_sum(weight * part, ranking.first, size, indices_are_sorted=True)
+        for part in (event, 1.0 - event)
+    )
+    # Survivors are added up, not found by subtraction, so that the curve can end at exactly 0.
+    survivors = censored + jnp.append(ranking.sum_from(weight), 0.0)[ranking.last + 1]
+    factor = jnp.where(deaths > 0, survivors / jnp.where(deaths > 0, survivors + deaths, 1.0), 1.0)
+    # A parallel product rounds differently at each place, which could make a flat stretch rise.
+    last_drop = lax.cummax(jnp.where(deaths > 0, ranking.first, 0))
+    return jnp.cumprod(factor)[last_drop]
+
+
+@jax.jit
+def martingale_residuals(sample: Sample, coef: Array) -> Array:
+    r"""Each row's events less those expected, :math:`M_a = \delta_a - \hat\Lambda(e_a)`.
+
+    :math:`\hat\Lambda` is the weighted Nelson-Aalen hazard of the residuals
+    :math:`e = y - x^\top\beta`. The weighted sum of :math:`M` is 0, and rows of weight 0 get 0.
+    """
+    weight = jnp.ones(len(sample.x)) if sample.weight is None else sample.weight
+    ranking, _ = rank_residuals(sample.log_time - sample.x @ coef, weight)
+    ranked = weight[ranking.order]
+    hazard = ranking.sum_through(ranked * sample.event[ranking.order] / ranking.sum_from(ranked))
+    return jnp.where(weight > 0, sample.event - ranking.unsort(hazard), 0.0)
+
+
+class FormCheck(NamedTuple):
+    """For each of `p` covariates, a path of cumulative residuals and its null distribution."""
+
+    grid: Array  # (p, g) ascending values of the covariate, repeated if it has fewer than g
+    observed: Array  # (p, g)
+    null: Array  # (n_resamples, p, g)
+    statistic: Array  # (p,) the observed path's largest absolute value
+    p_value: Array  # (p,) NaN for a covariate with fewer than three values
+
+
+@partial(jax.jit, static_argnames=("n_resamples", "grid_size"))
+def check_form(
+    sample: Sample,
+    coef: Array,
+    influence: Array,
+    cov: Array,
+    key: Array,
+    n_resamples: int,
+    *,
+    grid_size: int = 100,
+) -> FormCheck:
+    r"""Test whether each covariate enters the model in the right form.
+
+    If it does, the path :math:`W_k(v) = \sum_a w_a 1\{x_{ak} \le v\} M_a` wanders about 0. A null
+    path is
+
+    .. math:: \sum_i G_i \Bigl\{\frac{\partial W_k(v)}{\partial m_i}
+              + \frac{\partial W_k(v)}{\partial \beta^\top} \, \psi_i\Bigr\}
+
+    with a standard normal :math:`G_i`, a multiplier :math:`m_i` on the weights and an influence
+    :math:`\psi_i` for each cluster. The path is a step function of :math:`\beta`, so that slope is
+    a central difference over one standard error. The p-value is the share of all paths, the
+    observed one included, that stray at least as far from 0 as it does.
+
+    Parameters
+    ----------
+    sample : Sample
+        Covariates may be in any units.
+    coef : (p,) array
+    influence : (clusters, p) array
+        The derivative of `coef` in a multiplier on each cluster's weights. The sign matters.
+    cov : (p, p) array
+        The covariance of `coef`.
+    key : random key
+        Null path `i` draws from ``fold_in(key, i)``.
+    n_resamples : int
+    grid_size : int
+        A covariate with more distinct values is looked at on this many, evenly spaced in rank.
+
+    References
+    ----------
+    Lin, Wei and Ying (1993), Biometrika 80, 557-572.
+    Novák (2013), Kybernetika 49, 40-59.
+    """
+    weight, cluster = weights_and_clusters(len(sample.x), sample.weight, sample.cluster, float)
+    grid, n_values = jax.vmap(lambda column: _grid(column, weight > 0, grid_size))(sample.x.T)
+    cell = jax.vmap(jnp.searchsorted)(grid, sample.x.T)
+
+    def paths(weight: Array, coef: Array) -> Array:
+        addend = weight * martingale_residuals(sample._replace(weight=weight), coef)
+        by_cell = jax.vmap(lambda cell: jax.ops.segment_sum(addend, cell, grid_size))(cell)
+        return by_cell.cumsum(axis=1)
+
+    observed, change_with_weight = jax.linearize(lambda weight: paths(weight, coef), weight)
+    factor = jnp.linalg.cholesky(cov)
+    slope = lax.map(lambda se: (paths(weight, coef + se) - paths(weight, coef - se)) / 2, factor.T)
+    influence_in_se = lax.linalg.triangular_solve(factor, influence.T, left_side=True, lower=True)
+
+    def null_path(normal: Array) -> Array:
+        through_coef = jnp.tensordot(influence_in_se @ normal, slope, axes=1)
+        return change_with_weight(weight * normal[cluster]) + through_coef
+
+    null = null_paths(null_path, key, n_resamples, len(influence))
+    statistic, p_value = supremum_test(observed, null)
+    testable = (n_values > 2) & jnp.isfinite(coef).all()  # two values fit any form
+    return FormCheck(grid, observed, null, statistic, jnp.where(testable, p_value, jnp.nan))
+
+
+def _grid(column: Array, used: Array, size: int) -> tuple[Array, Array]:
+    """Choose `size` of the distinct values in the used rows, with the largest, and count them."""
+    ascending = jnp.sort(jnp.where(used, column, jnp.where(used, column, jnp.inf).min()))
+    number = jnp.append(0, jnp.cumsum(jnp.diff(ascending) > 0))
+    count = number[-1] + 1
+    chosen = (jnp.arange(1, size + 1) * count - 1) // size
+    return ascending[jnp.searchsorted(number, chosen)], count
