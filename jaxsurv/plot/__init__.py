@@ -3,7 +3,7 @@
 The names below are public; the modules are not.
 """
 
+from jaxsurv.plot.curves import baseline, predicted
 from jaxsurv.plot.estimates import forest, study
-from jaxsurv.plot.paths import baseline, predicted
 
 __all__ = ["baseline", "forest", "predicted", "study"]

@@ -1,4 +1,7 @@
-"""What all figures share. Only this module imports matplotlib, and only when it first draws."""
+"""What all figures share: axes, labels, legends and line styles.
+
+Only this module imports matplotlib, and it does so only when a figure is drawn.
+"""
 
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
@@ -9,13 +12,16 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 WIDTH = 6.4
+# The style of a reference line, such as that at no effect.
 GUIDE: dict[str, Any] = {"color": "0.55", "linewidth": 0.8, "linestyle": "--", "zorder": 0}
+# The arguments that place a legend beside the axes, for when it has no room inside them.
+BESIDE: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
 _LINES = ("-", "--", ":", "-.")
 _TALLEST = 40.0  # inches
 
 
 def axes(ax: "Axes | None", height: float = 4.2, width: float = WIDTH) -> "Axes":
-    """The caller's axes as they are, or new ones in a figure of this size."""
+    """Return the caller's axes as they are, or make new ones in a figure of this size."""
     if ax is not None:
         return ax
     from matplotlib import pyplot
@@ -26,13 +32,13 @@ def axes(ax: "Axes | None", height: float = 4.2, width: float = WIDTH) -> "Axes"
 
 
 def text(label: Any) -> str:
-    """A name as matplotlib must get it, so that it shows as typed and not as mathematics."""
+    """Escape a name, so that matplotlib shows it as it was typed and not as mathematics."""
     parts = label if isinstance(label, tuple) else (label,)
     return ", ".join(map(str, parts)).replace("$", r"\$")
 
 
 def line_style(number: int) -> dict[str, Any]:
-    """The colours of the current style, and other dashes when they run out."""
+    """Give a line the next colour of the current style, and other dashes once those run out."""
     from matplotlib import rcParams
 
     colours = len(rcParams["axes.prop_cycle"].by_key().get("color", "k"))
@@ -40,29 +46,25 @@ def line_style(number: int) -> dict[str, Any]:
 
 
 def legend(ax: "Axes", entries: Sequence[tuple[Any, Any]], title: Any = None, **place: Any) -> None:
-    """A legend of (artist, name). matplotlib's own would leave out a name that starts with _."""
+    """Draw a legend from pairs of an artist and its name."""
     if entries:
         artists, names = zip(*entries, strict=True)
         heading = text(title) if title else None
+        # matplotlib leaves out a name that starts with _, so the names are filled in afterwards.
         drawn = ax.legend(artists, ["."] * len(names), title=heading, frameon=False, **place)
         for label, name in zip(drawn.get_texts(), names, strict=True):
             label.set_text(text(name))
 
 
-def beside() -> dict[str, Any]:
-    """The place of a legend that has no room inside the axes."""
-    return {"loc": "upper left", "bbox_to_anchor": (1, 1)}
-
-
-def rows(ax: "Axes", names: Sequence[Any]) -> None:
-    """Name the rows 0, 1, ... from the top."""
+def label_rows(ax: "Axes", names: Sequence[Any]) -> None:
+    """Put names on the vertical axis at 0, 1, 2 and so on, with the first at the top."""
     ax.set_yticks(range(len(names)), [text(name) for name in names])
     ax.set_ylim(len(names) - 0.5, -0.5)
     ax.tick_params(axis="y", length=0)
 
 
 def log_axis(ax: "Axes") -> None:
-    """A horizontal log scale with plain numbers, such as 0.5, 1 and 2."""
+    """Give the horizontal axis a log scale with plain numbers, such as 0.5, 1 and 2."""
     from matplotlib.ticker import LogLocator, MaxNLocator
 
     ax.set_xscale("log")
@@ -75,7 +77,7 @@ def log_axis(ax: "Axes") -> None:
 
 
 def by_group(table: pd.DataFrame) -> Iterator[tuple[tuple, pd.DataFrame]]:
-    """Split a table whose index is the time, or groups and then the time."""
+    """Split a table by group. The last level of its index is the time, and the rest are groups."""
     levels: list[Any] = list(range(table.index.nlevels - 1))
     if not levels:
         yield (), table

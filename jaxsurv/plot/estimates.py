@@ -1,7 +1,7 @@
-"""Points with intervals, a row for each: coefficients, tests and the figures of a study."""
+"""Figures with a row for each estimate: coefficients, log-rank tests, and a study's statistics."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MARKERS = "osD^vP"
-# The axis's label, and the value that a perfect method would give.
+# For each statistic of a study, its label and the value that a perfect method would give.
 _STATISTICS = {
     "bias": ("Bias", 0.0),
     "relative_bias": ("Relative bias", 0.0),
@@ -23,7 +23,12 @@ _STATISTICS = {
 }
 
 
+@runtime_checkable
 class Fit(Protocol):
+    """A fitted regression. Its `_ratio` says what exp(coef) is called, and may be empty."""
+
+    @property
+    def _ratio(self) -> str: ...
     @property
     def model(self) -> str: ...
     def to_frame(self, level: float = 0.95) -> pd.DataFrame: ...
@@ -46,7 +51,7 @@ def forest(
     level: float = 0.95,
     ratios: bool = False,
 ) -> "Axes":
-    """The coefficients and limits of one fit, or of several: in a list, or in a dict by name.
+    """Draw the coefficients and limits of one fit, a list of fits, or a dict of fits by name.
 
     With `ratios` it shows exp(coef) on a log scale: hazard ratios of a Cox model, or time ratios
     of an AFT model. An infinite limit is an arrow at the edge.
@@ -56,7 +61,7 @@ def forest(
     terms = pd.Index(np.concatenate([table.index for table in tables])).unique()
     tables = _with_arrows(tables)
     if ratios:
-        kinds = {getattr(fit, "_ratio", "") for _, fit in named}
+        kinds = {fit._ratio for _, fit in named}
         if len(kinds) > 1 or "" in kinds:
             raise ValueError("ratios need fits whose exp(coef) is one kind of ratio")
         tables = [table.apply(np.exp) for table in tables]
@@ -74,23 +79,23 @@ def forest(
     ax.set_xlabel(
         f"{kinds.pop().capitalize() if ratios else 'Coefficient'} ({100 * level:g}% limits)"
     )
-    canvas.rows(ax, list(terms))
+    canvas.label_rows(ax, list(terms))
     if len(named) > 1 or isinstance(fits, Mapping) or tables[0]["coef"].isna().all():
-        canvas.legend(ax, entries, **canvas.beside())
+        canvas.legend(ax, entries, **canvas.BESIDE)
     return ax
 
 
 def draw_logrank(test: Test, ax: "Axes | None") -> "Axes":
-    """Each group's observed events, beside those expected if all hazards were equal."""
+    """Draw each group's observed events, beside those expected if all hazards were equal."""
     table = test.to_frame()
     ax, y = canvas.axes(ax, 1.4 + 0.5 * len(table)), np.arange(len(table))
     entries = [
         (ax.barh(y + shift, table[name], height=0.36, color=colour), name)
         for name, shift, colour in [("observed", -0.19, "C0"), ("expected", 0.19, "0.75")]
     ]
-    canvas.rows(ax, list(table.index))
+    canvas.label_rows(ax, list(table.index))
     ax.set(xlabel="Events", ylabel=canvas.text(tuple(table.index.names)), title=f"p = {test.p:.2g}")
-    canvas.legend(ax, entries, **canvas.beside())
+    canvas.legend(ax, entries, **canvas.BESIDE)
     return ax
 
 
@@ -102,7 +107,7 @@ def study(
     parameter: str | None = None,
     methods: Sequence[str] | str | None = None,
 ) -> "Axes":
-    """One statistic in every cell, within 2 Monte Carlo errors, beside its published value.
+    """Draw one statistic in every cell, ± 2 Monte Carlo errors, beside its published value.
 
     Parameters
     ----------
@@ -116,15 +121,17 @@ def study(
         By default, all that have it.
     """
     table = results if isinstance(results, pd.DataFrame) else results.summary()
-    table = table.fillna({"parameter": ""}).set_index(["cell", "method", "parameter"])
-    chosen = _choose(table, "statistic", statistic, table["statistic"]).copy()
+    # In a table read from CSV, a column with no parameter in it has the type float.
+    table = table.astype({"parameter": object}).fillna({"parameter": ""})
+    table = table.set_index(["cell", "method", "parameter"])
+    chosen = _choose(table, "statistic", statistic).copy()
     if statistic == "bias":
         chosen["published"] = chosen["published"].fillna(_implied_bias(table))
     chosen = chosen.reset_index()
     parameter = chosen["parameter"].iloc[0] if parameter is None else parameter
-    chosen = _choose(chosen, "parameter", parameter, chosen["parameter"])
+    chosen = _choose(chosen, "parameter", parameter)
     methods = [methods] if isinstance(methods, str) else methods or list(chosen["method"].unique())
-    parts = [_choose(chosen, "method", method, chosen["method"]) for method in methods]
+    parts = [_choose(chosen, "method", method) for method in methods]
 
     cells, entries = pd.Index(chosen["cell"].unique()), []
     ax = canvas.axes(ax, 1.4 + len(cells) * (0.2 + 0.11 * len(methods)), width=8)
@@ -143,15 +150,16 @@ def study(
         ax.axvline(ideal, **canvas.GUIDE)
     label += f", {parameter}" if parameter else ""
     ax.set_xlabel(f"{canvas.text(label)} (± 2 Monte Carlo errors)")
-    canvas.rows(ax, list(cells))
-    canvas.legend(ax, entries, **canvas.beside())
+    canvas.label_rows(ax, list(cells))
+    canvas.legend(ax, entries, **canvas.BESIDE)
     return ax
 
 
 def _named(fits: Any) -> list[tuple[Any, Fit]]:
+    """List the fits with their names for the legend."""
     several = fits.values() if isinstance(fits, Mapping) else fits
     listed = list(several) if isinstance(several, Iterable) else [fits]
-    if not listed or not all(hasattr(fit, "conf_int") for fit in listed):
+    if not listed or not all(isinstance(fit, Fit) for fit in listed):
         raise ValueError("pass a fitted regression, a list of them, or a dict of them by name")
     if isinstance(fits, Mapping):
         return list(fits.items())
@@ -161,11 +169,12 @@ def _named(fits: Any) -> list[tuple[Any, Fit]]:
 
 
 def _offset(number: int, total: int) -> float:
+    """Return the vertical shift that keeps one of `total` points in a row clear of the others."""
     return (number - (total - 1) / 2) * 0.8 / (total + 1)
 
 
 def _with_arrows(tables: list[pd.DataFrame]) -> list[pd.DataFrame]:
-    """Move infinite limits to just beyond all else, where the columns "open ..." mark them."""
+    """Move infinite limits just beyond all finite values, and mark them in columns "open ..."."""
     values = np.concatenate([[0.0], *(table.to_numpy().ravel() for table in tables)])
     values = values[np.isfinite(values)]
     margin = np.ptp(values) / 4 or 1.0
@@ -178,11 +187,14 @@ def _with_arrows(tables: list[pd.DataFrame]) -> list[pd.DataFrame]:
 
 
 def _points(ax: "Axes", y: Any, value: Any, lower: Any, upper: Any, number: int) -> Any:
+    """Draw points with their intervals, and return the artist for the legend."""
     ax.hlines(y, lower, upper, color=f"C{number}", linewidth=1.4)
     return ax.plot(value, y, _MARKERS[number % len(_MARKERS)], color=f"C{number}", markersize=5)[0]
 
 
-def _choose(table: pd.DataFrame, what: str, name: str, column: pd.Series) -> pd.DataFrame:
+def _choose(table: pd.DataFrame, what: str, name: str) -> pd.DataFrame:
+    """Keep the rows of a study's summary that have this `name` in the column `what`."""
+    column = table[what]
     if not (column == name).any():
         known = ", ".join(map(repr, column.unique()))
         raise ValueError(f"the study has no {what} {name!r} to draw; it has {known}")
@@ -190,6 +202,8 @@ def _choose(table: pd.DataFrame, what: str, name: str, column: pd.Series) -> pd.
 
 
 def _implied_bias(table: pd.DataFrame) -> pd.Series:
+    """Work out the published bias from a published mean or relative bias."""
+
     def of(statistic: str, column: str) -> pd.Series:
         return table.loc[table["statistic"] == statistic, column]
 

@@ -97,7 +97,7 @@ def test_odd_names_stay_text(fit):
 
 def test_a_forest_draws_an_open_limit_as_an_arrow():
     table = pd.DataFrame({"coef": [1.0, 0.5], "lower": [-np.inf, 0.2], "upper": [2.0, 0.8]})
-    fit = SimpleNamespace(model="", to_frame=lambda _: table, conf_int=0, _ratio="gap ratio")
+    fit = SimpleNamespace(model="", to_frame=lambda _: table, _ratio="gap ratio")
     ax = js.plot.forest(fit, ratios=True)
     limits = np.array(ax.collections[0].get_segments())[:, :, 0]
     assert_allclose(np.log(limits), [[-0.5, 2], [0.2, 0.8]])
@@ -116,7 +116,7 @@ def test_a_forest_lines_terms_up_across_fits(fit):
     assert_allclose(fit.plot().lines[0].get_xdata(), fit.coef)
     with pytest.raises(ValueError, match="one kind of ratio"):
         js.plot.forest(
-            [fit, SimpleNamespace(model="", to_frame=fit.to_frame, conf_int=0)], ratios=True
+            [fit, SimpleNamespace(model="", to_frame=fit.to_frame, _ratio="")], ratios=True
         )
 
 
@@ -126,8 +126,30 @@ def test_a_baseline_and_predictions_are_drawn_as_they_are(fit):
     survival = fit.predict_survival(pd.DataFrame({"$a$": [20, 60], "_x": 1}))
     ax = js.plot.predicted(survival)
     assert_allclose([line.get_ydata() for line in ax.lines], survival)
-    assert ax.get_ylabel() == "Survival probability"
-    assert js.plot.predicted(-np.log(survival)).get_ylabel() == "Mean number of events"
+
+
+@pytest.mark.parametrize(
+    ("attrs", "label"),
+    [
+        ({"quantity": "survival"}, "Survival probability"),
+        ({"quantity": "mean"}, "Mean number of events"),
+        ({}, "Prediction"),
+    ],
+)
+def test_a_prediction_is_labelled_by_what_its_table_says_and_is_never_cut_off(attrs, label):
+    table = pd.DataFrame([[0.5, 3.0]], columns=[1.0, 2.0])
+    table.attrs = attrs
+    ax = js.plot.predicted(table)
+    assert ax.get_ylabel() == label
+    assert ax.get_ylim()[1] > 3
+
+
+def test_what_is_no_fit_is_refused():
+    curves = js.kaplan_meier("Surv(time, event) ~ sex", KIDNEY)
+    with pytest.raises(ValueError, match="pass a fitted regression"):
+        js.plot.forest(curves)
+    with pytest.raises(ValueError, match="has a baseline hazard"):
+        js.plot.baseline(curves)
 
 
 def test_a_check_shows_its_worst_test_over_the_null_paths():
@@ -160,3 +182,9 @@ def test_a_study_shows_a_published_relative_bias_as_a_bias():
     assert_allclose(ax.lines[1].get_xdata(), published, atol=1e-5)
     with pytest.raises(ValueError, match="no method 'cox'"):
         js.plot.study(table, methods="cox")
+
+
+def test_a_study_without_parameters_is_drawn_from_its_csv():
+    text = "cell,method,parameter,statistic,value,mc_se,published\nall,data,,censored,0.3,0.01,\n"
+    ax = js.plot.study(pd.read_csv(io.StringIO(text)), "censored")
+    assert ax.lines[0].get_xdata().tolist() == [0.3]
