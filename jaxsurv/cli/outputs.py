@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+import jaxsurv as js
 from jaxsurv.output.atomic import atomic
 
 FIGURES = ("png", "pdf", "svg", "eps", "jpg", "jpeg", "tif", "tiff")
@@ -30,7 +31,7 @@ def check_targets(data: Path, *, plot: Path | None, save: Path | None) -> None:
 
 
 def draw(result: Any, path: Path) -> None:
-    """Write the result's own plot, with no window."""
+    """Write the result's own plot to a file, without opening a window."""
     import matplotlib
 
     matplotlib.use("agg")
@@ -40,12 +41,12 @@ def draw(result: Any, path: Path) -> None:
 
 
 def around_table(result: Any) -> str:
-    """The heading and the notes of the summary, for which CSV has no place."""
+    """Return the heading and the notes of the summary, for which CSV has no place."""
     return result.summary()._headings_and_notes()
 
 
 def as_json(result: Any) -> str:
-    """One object of the result's public fields and its table, with null for NaN and infinity."""
+    """Write a result's public fields and its table as JSON, with null for NaN and infinity."""
     return json.dumps(_plain(result), allow_nan=False, indent=2) + "\n"
 
 
@@ -53,24 +54,26 @@ def _format(path: Path) -> str:
     return path.suffix.lower().removeprefix(".")
 
 
-def _facts(result: Any) -> dict[str, Any]:
+def _contents(result: Any) -> dict[str, Any]:
+    """Collect the fields and the table of a result, leaving out its large arrays."""
     names = [field.name for field in dataclasses.fields(result) if not field.name.startswith("_")]
-    facts = {name: getattr(result, name) for name in names if name != "draws"}
+    contents = {name: getattr(result, name) for name in names if name != "draws"}
     table = result.to_frame()
-    if not hasattr(result, "coef"):
+    if not isinstance(result, js.Result):
         labels = table.index if table.index.nlevels > 1 else zip(table.index, strict=True)
-        # Apart from the columns, since a group's column may be called "events" too.
+        # The labels are kept apart from the columns, since a group may be called "events" too.
         rows = [dict(zip(table.index.names, row, strict=True)) for row in labels]
-        return facts | {"index": rows, "table": table.to_dict("list")}
-    facts["details"] = {name: v for name, v in result.details.items() if np.ndim(v) == 0}
-    if hasattr(result, "trend_test"):
-        facts["trend_test"] = result.trend_test()._asdict()
-    return facts | {"n_failed": result.n_failed} | dict(table.items())
+        return contents | {"index": rows, "table": table.to_dict("list")}
+    contents["details"] = {name: v for name, v in result.details.items() if np.ndim(v) == 0}
+    if isinstance(result, js.TrendResult):
+        contents["trend_test"] = result.trend_test()._asdict()
+    return contents | {"n_failed": result.n_failed} | dict(table.items())
 
 
 def _plain(value: Any) -> Any:
+    """Convert a value, and all that it holds, to the types of JSON."""
     if dataclasses.is_dataclass(value):
-        value = _facts(value)
+        value = _contents(value)
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, dict | pd.Series | pd.DataFrame):
