@@ -23,6 +23,8 @@ from collections.abc import Callable, Iterable, Sequence
 from numbers import Integral, Real
 from typing import IO, TYPE_CHECKING, Any, NamedTuple, Self
 
+from jaxsurv.options import check_choice
+
 if TYPE_CHECKING:
     import pandas as pd
 
@@ -68,7 +70,7 @@ class Report(str):
 
     def _styled(self, style: str) -> str:
         """Lay the report out as "text", "markdown", "latex", "html" or "csv"."""
-        check_style(style, [*_LAYOUTS, "csv"])
+        check_choice("style", style, [*_LAYOUTS, "csv"])
         if style == "csv":
             return "\n".join(_as_csv(values) for _, values in self._sections)
         return "\n\n".join(_LAYOUTS[style](shown) for shown, _ in self._sections) + "\n"
@@ -86,12 +88,6 @@ class Report(str):
 
     def _repr_html_(self) -> str:
         return self._styled("html")
-
-
-def check_style(style: str, known: Iterable[str]) -> None:
-    """Refuse a style that is not among the `known` ones."""
-    if style not in list(known):
-        raise ValueError(f"style must be one of {', '.join(map(repr, known))}, not {style!r}")
 
 
 def format_cell(value: Any, column: Any = None, digits: int = 4) -> str:

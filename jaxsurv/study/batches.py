@@ -1,5 +1,12 @@
-"""One function of many inputs: ``vmap`` in batches that fit in the device's memory."""
+"""Apply one function to many inputs with ``vmap``, in batches that fit in the device's memory.
 
+A `Batcher` groups the inputs by their shapes, and looks up the `Programs` of each group. Those are
+shared by all threads, so that each size of batch is compiled once. The size is first guessed from
+the function's largest array, then corrected by what XLA says that the compiled program needs, and
+halved if the memory runs out all the same.
+"""
+
+import math
 import threading
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
@@ -13,22 +20,23 @@ from numpy.typing import NDArray
 
 from jaxsurv.numerics.batching import largest_array
 from jaxsurv.numerics.tuning import Tuning, default_device, tuning
-from jaxsurv.study.identity import is_built_in
-from jaxsurv.study.parts import Part, PyTree
+from jaxsurv.study.parts import Part, PyTree, is_built_in
 
-# A short last batch is filled up with copies. With this many batches they are a small share.
+# A short last batch is filled up with copies. With at least this many batches, few are wasted.
 _LEAST_BATCHES = 8
-_MOST_HALVINGS = 2  # if these do not help, the data of the chunk are taken to fill the memory
-_CREATION = threading.Lock()  # or two threads would each compile the first program
+# If halving a batch this often does not help, it is the chunk's data that fill the memory.
+_MOST_HALVINGS = 2
+# Without this lock, two threads could each make, and then compile, their own `Programs`.
+_CREATION = threading.Lock()
 
 Take = Callable[[NDArray], PyTree]  # stacks the inputs with these numbers along a new first axis
 
 
 class Batcher(NamedTuple):
-    """The batching of one run, which shares compiled programs among its tasks."""
+    """The settings for the batches of one run of a study."""
 
     run: str  # a name that no other run has
-    batch_size: int | None  # the most at once; by default the device's tuning decides
+    batch_size: int | None  # the largest batch; by default the device's tuning decides
 
     def map(self, function: Callable, part: Part, inputs: Sequence[PyTree], *static: Any) -> list:
         """Compute ``function(part, item, *static)`` for each NumPy pytree of `inputs`."""
@@ -45,7 +53,7 @@ class Batcher(NamedTuple):
             return jax.tree.unflatten(flat[numbers[0]][1], map(np.stack, columns))
 
         outputs: list[PyTree] = [None] * len(inputs)
-        # What another thread is compiling is left to the last.
+        # A group whose program another thread is compiling comes last, to avoid waiting for it.
         for programs in sorted(groups, key=lambda programs: programs.lock.locked()):
             for numbers, batch in programs.run(take, np.array(groups[programs])):
                 leaves, tree = jax.tree.flatten(batch)
@@ -55,22 +63,23 @@ class Batcher(NamedTuple):
         return outputs
 
     def programs(self, function: Callable, part: Part, like: PyTree, *static: Any) -> "Programs":
-        """The programs of ``function(part, item, *static)``, for items of the shapes of `like`."""
+        """Look up the programs of ``function(part, item, *static)`` for items shaped as `like`."""
         shapes = _shapes(*jax.tree.flatten(like))
-        # What a user's class calls may be edited between two runs, as in a notebook.
+        # In a notebook, the functions that a user's class calls may be edited between two runs.
+        # So only the programs of built-in classes are reused by a later run.
         run = None if is_built_in(type(part)) else self.run
         place = default_device(), tuning()
         with _CREATION:
-            return _shared(function, part, static, shapes, self.batch_size, run, *place)
+            return _cached_programs(function, part, static, shapes, self.batch_size, run, *place)
 
 
 def _shapes(leaves: list, tree: Any) -> tuple:
-    """All that a compiled program depends on in its input."""
+    """Return the structure, shapes and types of an input, on which its program depends."""
     return tree, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
 
 
 @lru_cache(maxsize=1024)
-def _shared(
+def _cached_programs(
     function: Callable,
     part: Part,
     static: tuple,
@@ -80,6 +89,7 @@ def _shared(
     device: Any,
     tuning: Tuning,
 ) -> "Programs":
+    """Make the programs once for each set of arguments, some of which only key the cache."""
     item = jax.tree.unflatten(shapes[0], [jax.ShapeDtypeStruct(*shape) for shape in shapes[1]])
     return Programs(lambda item: function(part, item, *static), item, batch_size, tuning)
 
@@ -102,14 +112,14 @@ class Programs:
         self._compiled: dict[int, Callable] = {}
 
     def run(
-        self, take: Take, numbers: NDArray, *, whole: bool = False
+        self, take: Take, numbers: NDArray, *, largest: bool = False
     ) -> Iterator[tuple[NDArray, PyTree]]:
         """Yield the `numbers` a batch at a time, with their outputs, which stay on the device.
 
-        A batch may end in copies, and then has more outputs than numbers. With `whole`, batches are
-        as large as memory allows. If memory runs out all the same, they are halved a few times.
+        A batch that is filled up with copies has more outputs than numbers. With `largest`, the
+        batches are as large as memory allows. If memory runs out, they are halved a few times.
         """
-        wanted = -(-len(numbers) // (1 if whole else self._least_batches))
+        wanted = math.ceil(len(numbers) / (1 if largest else self._least_batches))
         most, halvings = self._most, 0  # a shortage may pass, so the next call starts afresh
         while len(numbers):
             size = 0
@@ -128,29 +138,31 @@ class Programs:
             numbers = numbers[size:]
 
     def _size_near(self, wanted: int, most: int) -> int:
-        """A size that fits and divides `wanted` evenly; or a compiled one within a factor of 2."""
+        """Choose a size that fits in memory and splits `wanted` into equal batches.
+
+        A size that is already compiled is preferred, if it is within a factor of 2 of that one.
+        """
         if (most := min(most, self._most)) == 1:
             return 1
-        if not self._bytes_each:  # a fair guess is four of the largest array, in doubles
+        if not self._bytes_each:  # guess four arrays of doubles, each as large as the largest
             self._bytes_each = 4 * 8 * largest_array(self._with_inputs, self._item)
         fitting = max(1, min(most, self._memory // self._bytes_each))
-        batches = -(-wanted // fitting)
-        size = -(-wanted // batches)
+        size = math.ceil(wanted / math.ceil(wanted / fitting))
         near = [known for known in self._compiled if size / 2 < known < 2 * size and known <= most]
         return min(near, key=lambda known: abs(known - size), default=size)
 
     def _with_inputs(self, item: PyTree) -> PyTree:
-        """The function, with its inputs among the arrays that it computes."""
+        """Call the function on copies, so that its inputs count among the arrays it computes."""
         return self._function(jax.tree.map(jnp.copy, item))
 
     def _compile(self, size: int) -> None:
-        """Keep the program for this `size`, unless it turns out to need too much memory."""
+        """Compile the program for this `size`, and keep it unless it needs too much memory."""
         # XLA's CPU products are over twice as slow with a batch axis of length 1 as with none.
         mapped = jax.vmap(self._function) if size > 1 else partial(jax.lax.map, self._function)
         batch = jax.tree.map(lambda a: jax.ShapeDtypeStruct((size, *a.shape), a.dtype), self._item)
         program = jax.jit(mapped).lower(batch).compile()
         need = memory_of(program)
-        self._bytes_each = max(1, -(-need // size))
+        self._bytes_each = max(1, math.ceil(need / size))
         if size > 1 and need > self._memory:
             self._most = max(1, self._memory // self._bytes_each)
         else:
@@ -158,12 +170,12 @@ class Programs:
 
 
 def memory_of(program: Any) -> int:
-    """The bytes that a compiled program needs for its inputs, its outputs and its work."""
+    """Return the bytes that a compiled program needs for its inputs, its outputs and its work."""
     found = program.memory_analysis()
     return found.argument_size_in_bytes + found.output_size_in_bytes + found.temp_size_in_bytes
 
 
 def is_out_of_memory(error: Exception) -> bool:
-    """Whether XLA has failed to allocate. After a program's first call that is a `ValueError`."""
+    """Say whether XLA failed to allocate. After a program's first call, it raises `ValueError`."""
     from_xla = isinstance(error, jax.errors.JaxRuntimeError | ValueError)
     return from_xla and "RESOURCE_EXHAUSTED" in str(error)

@@ -1,22 +1,39 @@
-"""What plugs into a study: a design makes the data, and an estimator fits them."""
+"""What plugs into a study: a design simulates the data, and an estimator fits them.
+
+The classes that users subclass come first. After them is what the built-in designs and estimators
+share: a way to choose rows that also works on a GPU, and the calibration of censoring.
+"""
 
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import jax
+import numpy as np
 from jax import Array
+from numpy.typing import NDArray
 from pydantic import BaseModel, ConfigDict
+
+from jaxsurv.numerics.padding import pad
 
 PyTree = Any
 
 
 class Part(BaseModel):
-    """Checked settings that never change, so that they can key a compiled program."""
+    """Validated settings. They cannot be changed, so they can identify a compiled program."""
 
     model_config = ConfigDict(frozen=True, strict=True, extra="forbid", allow_inf_nan=False)
 
     def __hash__(self) -> int:
-        return hash((type(self), self.model_dump_json()))  # a list among the fields has no hash
+        return hash(
+            (type(self), self.model_dump_json())
+        )  # a field may be a list, which has no hash
+
+
+def is_built_in(kind: type) -> bool:
+    """Say whether a class is jaxsurv's own, so that the version of jaxsurv identifies its code."""
+    return kind.__module__.startswith("jaxsurv.")
 
 
 class Design(Part):
@@ -24,23 +41,23 @@ class Design(Part):
 
     @abstractmethod
     def truth(self) -> dict[str, float]:
-        """The parameters' names and true values, in the order of their estimates."""
+        """Return the names and true values of the parameters, in the order of their estimates."""
 
     @abstractmethod
     def simulate(self, key: Array) -> PyTree:
         """Draw one data set, as a pytree of arrays. It runs under ``jit`` and ``vmap``."""
 
     def describe(self, data: PyTree) -> dict[str, float]:
-        """Figures of one data set, in NumPy. Their means are reported as the method "data"."""
+        """Compute statistics of one data set in NumPy. The method "data" reports their means."""
         return {}
 
 
 class RaggedDesign(Design):
-    """A design whose number of rows is random. No data set is ever cut short."""
+    """A design whose number of rows is random. No data set is ever truncated."""
 
     @abstractmethod
     def capacity(self) -> int:
-        """A number of rows that most data sets stay below. It bears on speed alone."""
+        """Return a number of rows that most data sets stay below. It affects only the speed."""
 
     @abstractmethod
     def simulate_rows(self, key: Array, capacity: int) -> tuple[PyTree, Array]:
@@ -51,12 +68,12 @@ class RaggedDesign(Design):
         """
 
     def simulate(self, key: Array) -> PyTree:
-        """Refuse: no one shape holds every data set."""
+        """Raise an error, since no single shape holds every data set. Use `simulate_rows`."""
         raise TypeError("a ragged design is drawn by simulate_rows")
 
 
 class Outcome(NamedTuple):
-    """One fit. It has failed unless it converged with finite `coef` and `se`.
+    """The result of one fit. It counts as failed unless it converged with finite `coef` and `se`.
 
     Attributes
     ----------
@@ -65,7 +82,7 @@ class Outcome(NamedTuple):
         Without it the summary has no mean standard error and no coverage.
     converged : bool
     statistics : dict of scalars, optional
-        Other figures of the fit, whose means over the successful fits are reported.
+        Other statistics of the fit. The summary reports their means over the successful fits.
     """
 
     coef: Any
@@ -82,39 +99,132 @@ class Estimator(Part):
         """Fit one data set, with `key` for any resampling."""
 
     def on_host(self) -> bool:
-        """If true, `fit` gets NumPy arrays in a worker process, and no ``jit`` or ``vmap``."""
+        """Say whether `fit` must run on NumPy arrays, without ``jit`` or ``vmap``.
+
+        It then runs in a worker process.
+        """
         return False
 
     def prepare(self, data: PyTree) -> PyTree:
         """Choose or change the rows of one data set before it is padded, in NumPy.
 
-        On a GPU, an estimator that has this method costs each data set a trip to the host and back.
+        If you override this, a study on a GPU must copy each data set to the host and back.
         """
         return data
 
     def padded_size(self, rows: int) -> int:
-        """To how many rows to fill up the data with zeros, which `fit` must then ignore.
+        """Return the size to which so many `rows` are padded with zeros, which `fit` must ignore.
 
-        Each size compiles once, so an estimator of ragged data should round up to a few.
+        Each size is compiled separately, so for a ragged design it pays to round up to a few sizes.
         """
         return rows
 
     def truth(self, design: Design) -> dict[str, float]:
-        """The parameters that `fit` estimates, with their true values: by default, all."""
+        """Return the true values of the parameters that `fit` estimates, by default all of them."""
         return design.truth()
 
     def chunk_size(self) -> int:
-        """How many replicates a CPU should fit between two saves. A GPU fits many times more."""
+        """Return how many replicates a CPU fits between two saves. A GPU fits many times more."""
         return 100
 
 
 class Description(Estimator):
-    """The method "data": it estimates nothing, and reports what the design says of its data."""
+    """The method "data": it estimates nothing, and reports the statistics of `Design.describe`."""
 
     def fit(self, data: PyTree, key: Array) -> Outcome:
-        """Refuse: the figures come from `Design.describe`."""
+        """Raise an error, since the statistics come from the design."""
         raise TypeError("the data are described, not fitted")
 
     def truth(self, design: Design) -> dict[str, float]:
-        """No parameters."""
+        """Return no parameters."""
         return {}
+
+
+# Choosing rows. Traced code cannot drop rows, because that would change a shape. So an estimator
+# only marks the rows that it wants, and the study cuts the arrays afterwards.
+
+
+class Selecting(Estimator):
+    """An estimator that chooses its rows with `select`, so that its data can stay on a GPU."""
+
+    def select(self, data: PyTree, real: Any) -> PyTree:
+        """Return the data for `fit`, with a `Kept` in place of each array that loses rows.
+
+        `real` marks the rows that belong to the data set, or is True if all of them do. This method
+        must work both on NumPy arrays and under ``jit``.
+        """
+        return all_rows(data, real)
+
+    def prepare(self, data: PyTree) -> PyTree:
+        """Select the rows and cut the arrays, in NumPy."""
+        return cut(self.select(data, True))
+
+    @property
+    def corrected_since_format_1(self) -> bool:
+        """Whether the results differ from those of the release that wrote folders of format 1."""
+        return False
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Kept:
+    """The rows ``array[keep]``, to be padded with zeros to ``size(keep.sum())`` rows.
+
+    If `size` is None, the estimator's `padded_size` applies.
+    """
+
+    array: Any
+    keep: Any
+    size: Callable[[int], int] | None = field(metadata={"static": True})
+
+
+def kept(arrays: PyTree, keep: Any, size: Callable[[int], int] | None = None) -> PyTree:
+    """Mark the same rows in each of some arrays."""
+    return jax.tree.map(lambda array: Kept(array, keep, size), arrays)
+
+
+def all_rows(data: PyTree, real: Any) -> PyTree:
+    """Select every row that belongs to the data set."""
+    return data if real is True else kept(data, real)
+
+
+def is_kept(node: Any) -> bool:
+    """Tell the functions of ``jax.tree``, as their ``is_leaf``, not to look inside a `Kept`."""
+    return isinstance(node, Kept)
+
+
+def cut(selection: PyTree) -> PyTree:
+    """Replace each `Kept` of a selection by its rows, in NumPy."""
+
+    def rows(node: Any) -> Any:
+        if not is_kept(node):
+            return node
+        array = np.asarray(node.array)[np.asarray(node.keep)]
+        return pad(array, node.size(len(array))) if node.size else array
+
+    return jax.tree.map(rows, selection, is_leaf=is_kept)
+
+
+# Calibrating the censoring of a design.
+
+
+def uniform_limit(share: float, *terms: tuple[NDArray, NDArray]) -> float:
+    r"""Find the limit :math:`c` at which :math:`C \sim U(0, c)` censors a `share` of the times.
+
+    That share is :math:`P(C < T) = E \min(T / c, 1)`. Log time is the sum of the independent
+    `terms`, each given as points with weights in proportion to their probabilities.
+
+    >>> uniform_limit(0.25, (np.zeros(1), np.ones(1)))
+    4.0
+    """
+    log_time, weight = np.zeros(1), np.ones(1)
+    for points, weights in terms:
+        log_time = np.add.outer(log_time, points).ravel()
+        weight = np.outer(weight, weights / weights.sum()).ravel()
+    order = log_time.argsort(kind="stable")
+    time, weight = np.exp(log_time[order]), weight[order]
+    below, above = np.cumsum(weight * time), 1 - np.cumsum(weight)
+    # For c between one point and the next, the censored share is below / c + above.
+    last = np.flatnonzero(below / time + above >= share)[-1]
+    # Rounding makes machines that differ in the last bits simulate the same data.
+    return float(f"{below[last] / (share - above[last]):.5g}")

@@ -1,4 +1,4 @@
-"""Run a study: find what is missing, compute it, and summarise."""
+"""Run a study: find the replicates that its folder lacks, compute them, and summarise them all."""
 
 import heapq
 import sys
@@ -16,20 +16,27 @@ from tqdm import tqdm
 
 from jaxsurv.errors import ConvergenceWarning
 from jaxsurv.numerics.tuning import Tuning, chosen_tuning
-from jaxsurv.study import executors
 from jaxsurv.study.batches import Batcher
-from jaxsurv.study.chunks import Fits, Task
-from jaxsurv.study.config import MAX_REPLICATES, read
-from jaxsurv.study.devices import Devices, look_at_devices
-from jaxsurv.study.folder import Folder
+from jaxsurv.study.config import DATA, MAX_REPLICATES, Series, make_plan, read
+from jaxsurv.study.executors import (
+    MAX_WORKERS,
+    Devices,
+    Pool,
+    carry_out,
+    cluster,
+    look_at_devices,
+    processes,
+    threads,
+)
+from jaxsurv.study.folder import Folder, identity_of
 from jaxsurv.study.parts import Design, Estimator
-from jaxsurv.study.plan import DATA, Series, make_plan
+from jaxsurv.study.replicates import Fits, Task, compute
 from jaxsurv.study.results import Results
 
 MAX_CHUNK = 100_000
 
 Work = list[tuple[Series, list[range]]]  # the replicates that each series lacks
-Stage = list[tuple[AbstractContextManager, Work]]  # places that compute at the same time
+Stage = list[tuple[AbstractContextManager[Pool], Work]]  # pools that work at the same time
 
 
 def run(
@@ -50,7 +57,7 @@ def run(
     """Run a Monte Carlo study, or what is left of it.
 
     The data of a replicate depend on the seed, the name of its cell and its number, and on no other
-    argument. Failed fits are counted in the summary, and warned of with `ConvergenceWarning`.
+    argument. Failed fits are counted in the summary, and give a `ConvergenceWarning`.
 
     Parameters
     ----------
@@ -60,11 +67,11 @@ def run(
         The folder for the results: a new or empty one, or one from the same config, whose finished
         replicates are used. By default nothing is kept on disk.
     replicates : int, optional
-        In place of the config's number.
+        The number of replicates, in place of the config's.
     cells : str or list of str, optional
-        Only the cells with these settings, such as ``"n=100 cp=0.25"``.
+        Run only the cells with these settings, such as ``"n=100 cp=0.25"``.
     methods : str or list of str, optional
-        Only the methods of these names.
+        Run only the methods of these names.
     designs, estimators : dict, optional
         Your own subclasses of `Design` and `Estimator`, by the names that the config gives them.
     workers : int, optional
@@ -81,7 +88,7 @@ def run(
         Show a bar with the device and the time left on standard error.
     """
     _check_count("replicates", replicates, MAX_REPLICATES)
-    _check_count("workers", workers, executors.MAX_WORKERS)
+    _check_count("workers", workers, MAX_WORKERS)
     _check_count("batch_size", batch_size, MAX_CHUNK)
     _check_count("chunk_size", chunk_size, MAX_CHUNK)
     if workers is not None and scheduler is not None:
@@ -92,6 +99,7 @@ def run(
     batcher = Batcher(uuid.uuid4().hex, batch_size)
 
     def tasks(series: Series, gaps: list[range], device: Tuning) -> Iterator[Task]:
+        """Divide the missing replicates of a series into chunks."""
         size = chunk_size or series.estimator.chunk_size()
         _check_count("chunk_size", size, MAX_CHUNK)
         on_host = series.estimator.on_host()
@@ -103,16 +111,14 @@ def run(
                 yield Task(series, plan.config.seed, gap[first : first + size], batcher, tuning)
 
     with TemporaryDirectory() if out is None else nullcontext(out) as path:
-        folder = Folder(Path(path).expanduser(), plan.identity())
+        folder = Folder(Path(path).expanduser(), identity_of(plan))
         work = [(series, gaps) for series in chosen if (gaps := folder.missing(series, count))]
         if work:
-            folder.check_version()
-            if folder.begun_in_format_1:
-                _warn_of_corrections(work, count)
-            with _places(work, workers, scheduler) as (devices, stages):
+            folder.check_additions([series for series, _ in work])
+            with _stages(work, workers, scheduler) as (devices, stages):
                 _warn_of_unused_card(devices)
                 for stage in stages:
-                    _carry_out(stage, devices, tasks, folder, progress)
+                    _run_stage(stage, devices, tasks, folder, progress)
         fits = [(series, folder.load(series, count)) for series in chosen]
         results = Results(plan, fits)
         if out is not None:
@@ -122,34 +128,35 @@ def run(
 
 
 @contextmanager
-def _places(
+def _stages(
     work: Work, workers: int | None, scheduler: Any
 ) -> Iterator[tuple[Devices, list[Stage]]]:
-    """The devices that will compute, and the stages of the run in order."""
+    """Divide the work among pools, in stages that run in turn, and say which devices compute."""
     if workers is not None or scheduler is not None:
-        with executors.cluster(workers, scheduler) as (executor, queue):
-            devices = executor.submit(look_at_devices).result()
-            yield devices, [[(nullcontext((executor, queue)), work)]]
+        with cluster(workers, scheduler) as pool:
+            yield pool.executor.submit(look_at_devices).result(), [[(nullcontext(pool), work)]]
         return
     devices = look_at_devices()
-    places: Stage = [
-        (place(), own)
-        for place, on_host in [(executors.threads, False), (executors.processes, True)]
+    pools: Stage = [
+        (pool(), own)
+        for pool, on_host in [(threads, False), (processes, True)]
         if (own := [item for item in work if item[0].estimator.on_host() == on_host])
     ]
     # A GPU leaves the cores free for the fits on the host. On a CPU the two would only compete.
-    yield devices, [places] if devices.tuning.parallel else [[place] for place in places]
+    yield devices, [pools] if devices.tuning.parallel else [[pool] for pool in pools]
 
 
-def _carry_out(
+def _run_stage(
     stage: Stage,
     devices: Devices,
     tasks: Callable[[Series, list[range], Tuning], Iterator[Task]],
     folder: Folder,
     progress: bool,
 ) -> None:
+    """Open the pools of a stage, and save each chunk as it is finished."""
+
     def in_order(work: Work) -> Iterator[Task]:
-        # All series advance together, so the pace so far tells the time left.
+        # All series advance together, so that the speed so far predicts the time left.
         each = (tasks(series, gaps, devices.tuning) for series, gaps in work)
         return iter(heapq.merge(*each, key=lambda task: task.numbers.start))
 
@@ -158,34 +165,17 @@ def _carry_out(
         bar.update(0 if task.series.method == DATA else len(task.numbers))
 
     with ExitStack() as stack:
-        lanes = [executors.Lane(in_order(own), *stack.enter_context(place)) for place, own in stage]
+        assignments = [(stack.enter_context(pool), in_order(own)) for pool, own in stage]
         work = [item for _, own in stage for item in own]
-        bar = stack.enter_context(_bar(work, devices.name, progress))
-        executors.carry_out(lanes, keep)
+        bar = stack.enter_context(_progress_bar(work, devices.name, progress))
+        carry_out(compute, assignments, keep)
 
 
-def _bar(work: Work, device: str, show: bool) -> tqdm:
+def _progress_bar(work: Work, device: str, show: bool) -> tqdm:
     total = sum(len(gap) for series, gaps in work if series.method != DATA for gap in gaps)
     pause = 0.1 if sys.stderr and sys.stderr.isatty() else 10  # a log file needs few lines
     settings = {"unit": "fit", "smoothing": 0, "mininterval": pause}
     return tqdm(desc=f"On {device}", total=total, disable=not (show and total), **settings)
-
-
-def _warn_of_corrections(work: Work, count: int) -> None:
-    """The release that wrote format 1 has this one's version, so `check_version` lets it pass."""
-    mixed = {
-        series.method
-        for series, gaps in work
-        if gaps != [range(count)] and getattr(series.estimator, "corrected_since_format_1", False)
-    }
-    if mixed:
-        warnings.warn(
-            "This folder was begun by an earlier release, and the results of "
-            f"{', '.join(map(repr, sorted(mixed)))} have been corrected since. Its summary may "
-            "mix the old and the new: run these methods in a new folder.",
-            RuntimeWarning,
-            stacklevel=3,
-        )
 
 
 def _warn_of_unused_card(devices: Devices) -> None:
@@ -206,7 +196,7 @@ def _warn_of_failures(fits: Sequence[tuple[Series, Fits]]) -> None:
         warnings.warn(
             f"{sum(count[1] for count in counts)} fits failed; the worst case is the method "
             f"{series.method!r} in the cell {series.cell!r} ({most} of {among}). The summary "
-            "counts them as `failed`; its other statistics are of the successful fits.",
+            "counts them as `failed`, and its other statistics use only the successful fits.",
             ConvergenceWarning,
             stacklevel=3,
         )

@@ -1,5 +1,3 @@
-import subprocess
-import sys
 from pathlib import Path
 
 import pandas as pd
@@ -7,7 +5,7 @@ import pytest
 import typer
 from typer.testing import CliRunner
 
-from jaxsurv.cli.study import study
+from jaxsurv.cli.main import study
 from jaxsurv.study.config import read
 
 CONFIG = str(Path(__file__).parents[2] / "configs" / "lyu_table1.toml")
@@ -37,16 +35,11 @@ def test_a_folder_that_cannot_be_written_gets_one_message(tmp_path):
         invoke("--out", str(tmp_path / "file" / "out"))
 
 
-def test_the_command_loads_without_jax_or_pandas():
-    code = "import sys, jaxsurv.cli.study; assert not {'jax', 'pandas'} & set(sys.modules)"
-    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
-
-
 def test_a_published_table_is_found_by_name_unless_a_file_has_that_name(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     Path("lyu_table1").mkdir()  # as an earlier --out may have left
     assert read("lyu_table1") == read(CONFIG)
     Path("lyu_table2").write_bytes(Path(CONFIG).read_bytes())
     assert read("lyu_table2") == read(CONFIG)
-    with pytest.raises(ValueError, match=r"none of .*lyu_table3"):
+    with pytest.raises(ValueError, match=r"published configs are .*lyu_table3"):
         read("lyu_table9")

@@ -4,8 +4,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from jaxsurv.study.config import read
-from jaxsurv.study.plan import make_plan
+from jaxsurv.study.config import make_plan, read
+from jaxsurv.study.folder import identity_of
 from tests.study import toys
 
 CONFIGS = Path(__file__).parents[2] / "configs"
@@ -96,7 +96,7 @@ METHOD = 'estimator = "rank-aft"'
         (METHOD, METHOD + "\nvarience = 1", r'methods\."a/b"\.varience: is not a known key'),
         (METHOD, METHOD + '\nvariance = "jack"', r'methods\."a/b": .*variance must be one of'),
         (METHOD, METHOD + "\nn_resamples = 1", r'methods\."a/b"\.n_resamples: should be greater'),
-        ('methods."a/b"', "methods.data", r"methods\.data: that name is kept"),
+        ('methods."a/b"', "methods.data", r"methods\.data: that name is reserved"),
         ('methods."a/b"', r'methods."a\nb"', "printable characters"),
         ('cp=0.50"]', 'cp=0.5"]', r'published\.cells\."n=100 cp=0.5": is not in this study'),
         ("beta1", "beta3", r'"a/b"\.beta3: is not in this study, which has \'beta1\''),
@@ -117,11 +117,11 @@ def test_a_file_that_cannot_be_read_is_a_value_error(saved, tmp_path):
         read(saved(TEXT.encode("cp850") + b"# \x81"))
 
 
-@pytest.mark.parametrize("path", sorted(CONFIGS.glob("*.toml")), ids=lambda path: path.stem)
-def test_the_bundled_configs_are_valid_and_differ_in_identity(path):
-    identity = plan_of(path).identity()
-    others = [plan_of(other).identity() for other in CONFIGS.glob("*.toml") if other != path]
-    assert identity not in others
+def test_the_bundled_configs_are_valid_and_differ_in_identity():
+    identities = {path.stem: identity_of(plan_of(path)) for path in CONFIGS.glob("*.toml")}
+    assert "lyu_table1" in identities
+    for name, identity in identities.items():
+        assert list(identities.values()).count(identity) == 1, name
 
 
 @pytest.mark.parametrize("table", "123")

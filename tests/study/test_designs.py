@@ -6,13 +6,13 @@ from scipy import integrate, stats
 from jaxsurv.study.batches import Batcher
 from jaxsurv.study.designs.johnson_strawderman import JohnsonStrawderman
 from jaxsurv.study.designs.lyu import Lyu
-from jaxsurv.study.replicates import replicates, simulate
+from jaxsurv.study.replicates import simulate, stack_of
 
 pytestmark = pytest.mark.usefixtures("x64")
 
 
 def draw(design, count=1, batch_size=1):
-    return simulate(design, replicates(0, "test", range(count)), Batcher("", batch_size))
+    return simulate(design, stack_of(0, "test", range(count)).split(), Batcher("", batch_size))
 
 
 def literal_gaps(design, random):
@@ -78,7 +78,7 @@ def test_lyus_data_do_not_depend_on_batch_or_capacity():
     data = draw(design, 12, batch_size=5)
     assert max(len(one.event) for one in data) > design.capacity()
     simulate_rows = jax.jit(design.simulate_rows, static_argnums=1)
-    for one, replicate in zip(data, replicates(0, "test", range(12)), strict=True):
+    for one, replicate in zip(data, stack_of(0, "test", range(12)).split(), strict=True):
         rows, count = jax.device_get(simulate_rows(replicate.data_key(), 2000))
         for ours, alone in zip(one, rows, strict=True):
             np.testing.assert_allclose(ours, alone[:count], rtol=1e-12)

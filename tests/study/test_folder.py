@@ -11,10 +11,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxsurv.study import executors
-from jaxsurv.study.chunks import Fits
+from jaxsurv.study import runner
+from jaxsurv.study.config import Series
 from jaxsurv.study.folder import Folder
-from jaxsurv.study.plan import Series
+from jaxsurv.study.parts import Selecting
+from jaxsurv.study.replicates import Fits
 from tests.study import toys
 from tests.study.toys import config, run
 
@@ -50,13 +51,13 @@ def copy(unbroken, tmp_path):
 @pytest.fixture
 def computed(monkeypatch):
     """The replicates of the method that runs compute."""
-    numbers, compute = [], executors.compute
+    numbers, compute = [], runner.compute
 
     def spy(task):
         numbers.extend(task.numbers if task.series.method == "mean" else [])
         return compute(task)
 
-    monkeypatch.setattr(executors, "compute", spy)
+    monkeypatch.setattr(runner, "compute", spy)
     return numbers
 
 
@@ -183,7 +184,7 @@ def test_no_flipped_bit_passes_as_a_result(tmp_path):
 
 
 def test_adding_corrected_results_to_a_folder_of_format_1_is_warned_of(tmp_path):
-    class Corrected(toys.Mean):
+    class Corrected(toys.Mean, Selecting):
         corrected_since_format_1: ClassVar[bool] = True
 
     keys = config(methods={"old": {"estimator": "old"}, "mean": {"estimator": "mean"}})

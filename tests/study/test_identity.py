@@ -8,8 +8,8 @@ from pathlib import Path
 
 import pytest
 
-from jaxsurv.study import executors
-from jaxsurv.study.identity import CODE, code_difference, identify
+from jaxsurv.study import runner
+from jaxsurv.study.folder import CODE, code_difference, identify
 from tests.study.toys import config, run
 
 # Ten replicates of `Mine` below, as release 0.1.0 left them under Python 3.11.
@@ -149,16 +149,16 @@ def test_a_file_edited_after_its_import_does_not_pass_for_the_running_code(load,
 
 @pytest.fixture
 def computed(monkeypatch):
-    numbers, compute = set(), executors.compute
-    monkeypatch.setattr(executors, "compute", lambda t: numbers.update(t.numbers) or compute(t))
+    numbers, compute = set(), runner.compute
+    monkeypatch.setattr(runner, "compute", lambda t: numbers.update(t.numbers) or compute(t))
     return numbers
 
 
 def test_another_python_extends_a_folder(load, tmp_path, monkeypatch, computed):
     own, out = {"estimators": {"mean": load()}}, tmp_path / "out"
     with monkeypatch.context() as patch:
-        patch.setattr("jaxsurv.study.identity.PYTHON", "3.99")
-        patch.setattr("jaxsurv.study.identity._bytecode", lambda code: "other")
+        patch.setattr("jaxsurv.study.folder.PYTHON", "3.99")
+        patch.setattr("jaxsurv.study.folder._bytecode", lambda code: "other")
         run(config(replicates=10), out, **own)
     computed.clear()
     run(config(replicates=12), out, **own)

@@ -15,12 +15,12 @@ import jaxsurv as js
 from jaxsurv import study
 from jaxsurv.core import Sample
 from jaxsurv.numerics.tuning import CPU, for_gpu, tuned_for
-from jaxsurv.study import batches, chunks, on_device
-from jaxsurv.study.devices import look_at_devices
+from jaxsurv.study import batches, replicates
 from jaxsurv.study.estimators.additive_hazards import AdditiveHazards
 from jaxsurv.study.estimators.gap_trend import GapTrend
 from jaxsurv.study.estimators.rank_aft import RankAFT
 from jaxsurv.study.estimators.recurrent_aft import RecurrentAFT
+from jaxsurv.study.executors import look_at_devices
 from tests.study import toys
 from tests.study.toys import config, run
 
@@ -43,26 +43,26 @@ def assert_same_on_both(keys, **options):
 @pytest.fixture
 def through_numpy(monkeypatch):
     """The replicates that leave the device, under the GPU's tuning."""
-    seen, real = [], chunks._outcomes_by_numpy
+    seen, real = [], replicates._outcomes_by_numpy
 
     def spy(task, numbers):
         seen.extend(numbers if task.tuning.parallel and task.series.method != "data" else [])
         return real(task, numbers)
 
-    monkeypatch.setattr(chunks, "_outcomes_by_numpy", spy)
+    monkeypatch.setattr(replicates, "_outcomes_by_numpy", spy)
     return seen
 
 
 @pytest.fixture
 def batch_sizes(monkeypatch):
     """The size of each batch that is fitted."""
-    sizes, real = [], on_device._to_host
+    sizes, real = [], replicates._to_host
 
     def spy(outcomes, places):
         sizes.extend([len(outcomes.coef)] if outcomes.coef.size else [])
         return real(outcomes, places)
 
-    monkeypatch.setattr(on_device, "_to_host", spy)
+    monkeypatch.setattr(replicates, "_to_host", spy)
     return sizes
 
 
@@ -121,6 +121,26 @@ def test_only_data_sets_that_outgrow_their_capacity_leave_the_device(through_num
     assert through_numpy == long.tolist() != []
 
 
+@pytest.mark.parametrize("device", [CPU, GPU], ids=["cpu", "gpu"])
+def test_arrays_of_unequal_lengths_are_refused_only_if_they_need_padding(device):
+    class Unequal(toys.Uniform):
+        def simulate(self, key):
+            return [super().simulate(key), jnp.zeros(3)]
+
+        def describe(self, data):
+            return {}
+
+    class Plain(study.Estimator):
+        def fit(self, data, key):
+            return study.Outcome(len(data[0]) + len(data[1]))
+
+    own = {"designs": {"uniform": Unequal}, "replicates": 2}
+    found = run_on(device, config(), estimators={"mean": Plain}, **own)
+    assert found.estimates().estimate.tolist() == [8, 8]
+    with pytest.raises(ValueError, match="need the same number of rows"):
+        run_on(device, config(), estimators={"mean": toys.Count}, **own)
+
+
 def test_a_users_own_prepare_runs_in_numpy(through_numpy):
     class Trimmed(toys.Count):
         def prepare(self, data):
@@ -141,11 +161,11 @@ def test_data_of_fixed_size_are_padded_on_the_device_too(through_numpy):
     assert not through_numpy
 
 
-@pytest.mark.parametrize("replicates", [100, 1001])
-def test_batches_are_large_and_hold_few_copies(replicates, batch_sizes, tmp_path):
-    run_on(for_gpu(2**36), config(replicates=replicates), tmp_path)
+@pytest.mark.parametrize("count", [100, 1001])
+def test_batches_are_large_and_hold_few_copies(count, batch_sizes, tmp_path):
+    run_on(for_gpu(2**36), config(replicates=count), tmp_path)
     assert len(batch_sizes) == 8
-    assert replicates <= sum(batch_sizes) < replicates + 8
+    assert count <= sum(batch_sizes) < count + 8
     assert len(list(tmp_path.glob("chunks/*mean*/*.npz"))) == 1
 
 
@@ -159,10 +179,10 @@ class Hungry(study.Estimator):
         return study.Outcome(sum(a[100] for a in (jax.lax.sort(steps) if self.arrays else steps)))
 
 
-@pytest.mark.parametrize(("arrays", "least", "most"), [(0, 20, 20), (16, 1, 2)])
-def test_batches_follow_the_need_of_the_compiled_program(arrays, least, most, batch_sizes):
+@pytest.mark.parametrize(("arrays", "count", "least", "most"), [(0, 160, 20, 20), (16, 32, 1, 2)])
+def test_batches_follow_the_need_of_the_compiled_program(arrays, count, least, most, batch_sizes):
     """The guess before compiling would allow 8 replicates in either case."""
-    keys = config(replicates=160, methods={"mean": {"estimator": "mean", "arrays": arrays}})
+    keys = config(replicates=count, methods={"mean": {"estimator": "mean", "arrays": arrays}})
     run_on(replace(GPU, batch_memory=2**22), keys, estimators={"mean": Hungry})
     assert least <= max(batch_sizes) <= most
 
@@ -175,28 +195,28 @@ def exhausted(kind=jax.errors.JaxRuntimeError):
 @pytest.mark.parametrize("stage", ["fit", "data"])
 def test_work_is_halved_when_the_memory_runs_out(stage, kind, monkeypatch, batch_sizes):
     wanted, name = run_on(CPU, config(replicates=200)), {"fit": "_take", "data": "select"}[stage]
-    real, room = getattr(on_device, name), {"fit": 10, "data": 60}[stage]
+    real, room = getattr(replicates, name), {"fit": 10, "data": 60}[stage]
 
     def small(*arguments):
         if len(arguments[-1] if stage == "fit" else arguments[1]) > room:
             raise exhausted(kind)
         return real(*arguments)
 
-    monkeypatch.setattr(on_device, name, small)
+    monkeypatch.setattr(replicates, name, small)
     found = run_on(GPU, config(replicates=200))
     pd.testing.assert_frame_equal(found.estimates(), wanted.estimates(), rtol=1e-12)
     assert 3 < max(batch_sizes) <= 10
 
 
 def test_batches_stay_large_if_the_data_of_the_chunk_fill_the_memory(monkeypatch, batch_sizes):
-    real = on_device._take
+    real = replicates._take
 
     def small(selection, drawn, sizes, places):
         if len(drawn.number) > 200 and not isinstance(places, jax.core.Tracer):
             raise exhausted()
         return real(selection, drawn, sizes, places)
 
-    monkeypatch.setattr(on_device, "_take", small)
+    monkeypatch.setattr(replicates, "_take", small)
     run_on(GPU, config(replicates=400))
     assert set(batch_sizes) == {25}
 

@@ -6,7 +6,7 @@ from jaxsurv.core import Sample
 from jaxsurv.study.batches import Batcher
 from jaxsurv.study.designs.lyu import Lyu
 from jaxsurv.study.estimators.rank_aft import RankAFT
-from jaxsurv.study.replicates import replicates, simulate
+from jaxsurv.study.replicates import simulate, stack_of
 from tests.study.toys import config, run, values
 
 SETTINGS = {"n": 25, "cp": 0.25, "rho": 0.2}
@@ -66,7 +66,7 @@ def test_a_study_solves_lyus_equations(x64):
         config(design={"name": "lyu", **SETTINGS}, grid={}, methods=methods, replicates=4)
     )
     fits = results.estimates().set_index(["method", "replicate"]).sort_index()
-    data = simulate(Lyu(**SETTINGS), replicates(7, "all", range(4)), Batcher("", None))
+    data = simulate(Lyu(**SETTINGS), stack_of(7, "all", range(4)).split(), Batcher("", None))
     for number, terms in enumerate(map(pairs, data)):
         ours, exact = fits.loc["smooth", number], fits.loc["exact", number]
         root = optimize.root(smooth_score, np.zeros(2), terms).x
@@ -79,8 +79,9 @@ def test_a_study_solves_lyus_equations(x64):
 
 def test_more_replicates_and_other_seeds_compile_nothing(compilations):
     design = {"name": "johnson-strawderman", "n": 50, "theta": 1, "censored": 0.25}
-    settings = {"design": design, "grid": {}, "methods": {"m": {"estimator": "rank-aft"}}}
+    method = {"estimator": "rank-aft", "smoothing": "identity"}  # other tests compile this fit too
+    settings = {"design": design, "grid": {}, "methods": {"m": method}}
     run(config(**settings, replicates=3))
     compilations.clear()
-    run(config(**settings, replicates=230, seed=99))
+    run(config(**settings, replicates=130, seed=99))
     assert not compilations

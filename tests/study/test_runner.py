@@ -1,5 +1,6 @@
 import hashlib
 import tracemalloc
+from dataclasses import replace
 
 import jax
 import numpy as np
@@ -8,6 +9,7 @@ import pytest
 
 import jaxsurv as js
 from jaxsurv import study
+from jaxsurv.numerics.tuning import CPU, tuned_for
 from tests.study import toys
 from tests.study.toys import config, run, values
 
@@ -63,14 +65,17 @@ def test_methods_in_worker_processes_get_the_same_data_and_keys():
 
 
 def test_large_data_sets_are_not_all_held_at_once():
+    """Data sets of 1 MB and an eighth of the CPU's memory stand in for data sets of 8 MB."""
+    keys = config(grid={"n": 125_000}, replicates=50, methods=FIRST)
     tracemalloc.start()
     try:
-        fits = run(config(grid={"n": 1_000_000}, replicates=50, methods=FIRST)).estimates()
+        with tuned_for(replace(CPU, data_memory=CPU.data_memory // 8)):
+            fits = run(keys).estimates()
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
     assert fits.estimate.nunique() == 50
-    assert 8e6 < peak < 50 * 8e6 / 2
+    assert 1e6 < peak < 50 * 1e6 / 2
 
 
 def test_failed_fits_are_kept_counted_and_warned_of():

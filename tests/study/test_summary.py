@@ -8,10 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from markdown_it import MarkdownIt
 
-from jaxsurv.study.chunks import Fits
-from jaxsurv.study.plan import Series
-from jaxsurv.study.summary import summarise
-from jaxsurv.study.tables import render
+from jaxsurv.study.config import Series
+from jaxsurv.study.replicates import Fits
+from jaxsurv.study.results import render, summarise
 from tests.study import toys
 
 

@@ -11,45 +11,45 @@ from pydantic import Field
 
 from jaxsurv.core import Histories
 from jaxsurv.numerics.running import walk
-from jaxsurv.study.parts import RaggedDesign
-from jaxsurv.study.selection import all_rows, cut, kept
+from jaxsurv.study.parts import RaggedDesign, all_rows, cut, kept
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Visits:
-    """A row for each recurrence, and one for each subject's exit after them."""
+    """Simulated histories, with a row for each recurrence and then one for the subject's exit."""
 
     subject: Array
     time: Array
     recurs: Array
     dies: Array
     x: Array
-    terminal_model: str = field(metadata={"static": True})  # the one to fit
+    terminal_model: str = field(metadata={"static": True})  # the model that estimators should fit
 
     def select(self, real: Any) -> Histories:
-        """The subjects and the recurrences among the `real` rows."""
+        """Mark the subjects' exits and the recurrences among the `real` rows."""
         exits = kept((self.time, self.dies * 1.0, self.x), real & ~self.recurs)
         recurrences = kept((self.time, self.subject), real & self.recurs, _padded_recurrences)
         return Histories(*exits, *recurrences)
 
     def histories(self) -> Histories:
-        """The same of all rows, in NumPy."""
+        """Convert all the rows to `Histories`, in NumPy."""
         return cut(self.select(True))
 
 
 def _padded_recurrences(count: int) -> int:
-    """There are only a few sizes, since each takes seconds to compile."""
+    """Round up to one of only a few sizes, since each takes seconds to compile."""
     return max(512, 2 ** (count - 1).bit_length())
 
 
 class Hsieh(RaggedDesign):
     r"""Recurrences at :math:`e^{\beta Z} S_k`, or in case 4 at :math:`\beta Z + S_k`.
 
-    :math:`S_k` adds up k gaps. With E a subject's unit exponential and ν its exponential frailty:
+    :math:`S_k` is the sum of the first k gaps. Each subject has a unit exponential E and an
+    exponential frailty ν. The last column lists the terminal models that are true in each case.
 
     ====  ==================================  ===================================  ============
-    case  gap                                 death                                true for it
+    case  gap                                 death                                true models
     ====  ==================================  ===================================  ============
     1     exponential at rate 5ν              exp(ηZ) E / ν                        "aft", "po"
     2     Weibull, survival exp(−10ν(t/2)⁴)   exp(ηZ) 2 (E / ν)^¼                  "aft", "po"
@@ -75,25 +75,25 @@ class Hsieh(RaggedDesign):
     terminal: Literal["aft", "shift", "ph", "po"] = "aft"
 
     def truth(self) -> dict[str, float]:
-        """The effect on recurrences. That on death depends on the model fitted."""
+        """Return the effect on recurrences. The effect on death depends on the model fitted."""
         return {"beta": self.beta}
 
     def capacity(self) -> int:
-        """Case 4 has by far the most recurrences."""
+        """Allow more rows in case 4, which has by far the most recurrences."""
         return self.n * (64 if self.case == 4 else 24)
 
     def simulate_rows(self, key: Array, capacity: int) -> tuple[Visits, Array]:
         """Walk through the gaps one at a time, moving to the next subject at each exit."""
         uniform = random.uniform(key, (4 * self.n + capacity,), minval=2.0**-53)
-        u, end, frailty, level = uniform[: 4 * self.n].reshape(4, self.n)
-        z, frailty, level = self._covariate(u), -jnp.log(frailty), -jnp.log(level)
-        death = self._death(jnp.exp(self.eta * z), level, frailty)
+        u, end, frailty, exponential = uniform[: 4 * self.n].reshape(4, self.n)
+        z, frailty, exponential = self._covariate(u), -jnp.log(frailty), -jnp.log(exponential)
+        death = self._death(jnp.exp(self.eta * z), exponential, frailty)
         exit = jnp.minimum(death, self.a * end)
 
         def next_gap(state: tuple, noise: Array) -> tuple[tuple, tuple]:
             subject, elapsed = state
             i = jnp.minimum(subject, self.n - 1)
-            elapsed += self._gap(noise, level[i], frailty[i])
+            elapsed += self._gap(noise, exponential[i], frailty[i])
             effect = self.beta * z[i]
             time = effect + elapsed if self.case == 4 else jnp.exp(effect) * elapsed
             recurs = time < exit[i]
@@ -108,7 +108,7 @@ class Hsieh(RaggedDesign):
         return rows, (subject < self.n).sum()
 
     def describe(self, data: Visits) -> dict[str, Any]:
-        """The recurrences per subject, and the share who die."""
+        """Compute the mean number of recurrences, and the share of subjects who die."""
         return {"recurrences": data.recurs.sum() / self.n, "deaths": data.dies.sum() / self.n}
 
     def _covariate(self, u: Array) -> Array:
@@ -116,19 +116,24 @@ class Hsieh(RaggedDesign):
             return ndtri(ndtr(-2.0) + u * (1 - 2 * ndtr(-2.0))) + (2 if self.case == 4 else 0)
         return 2 * u if self.z == "uniform" else (u < 0.5) * 1.0
 
-    def _death(self, ratio: Array, level: Array, frailty: Array) -> Array:
+    def _death(self, ratio: Array, exponential: Array, frailty: Array) -> Array:
         if self.case == 3:
-            return jnp.expm1(level * ratio) ** 0.125
-        return ratio * {1: level / frailty, 2: 2 * (level / frailty) ** 0.25, 4: level}[self.case]
+            return jnp.expm1(exponential * ratio) ** 0.125
+        return (
+            ratio
+            * {1: exponential / frailty, 2: 2 * (exponential / frailty) ** 0.25, 4: exponential}[
+                self.case
+            ]
+        )
 
-    def _gap(self, noise: Array, level: Array, frailty: Array) -> Array:
+    def _gap(self, noise: Array, exponential: Array, frailty: Array) -> Array:
         if self.case > 2:
-            return jnp.log1p(jnp.exp(2 * level) * jnp.expm1(2 * noise / 3)) / 20
+            return jnp.log1p(jnp.exp(2 * exponential) * jnp.expm1(2 * noise / 3)) / 20
         return noise / (5 * frailty) if self.case == 1 else 2 * (noise / (10 * frailty)) ** 0.25
 
 
 def histories_of(data: Visits | Histories, real: Any) -> tuple[Histories, str | None]:
-    """The data of this design or of a user's, and the terminal model that they ask for, if any."""
+    """Select the histories of this design or a user's, with the terminal model to fit, if any."""
     if isinstance(data, Visits):
         return data.select(real), data.terminal_model
     if not isinstance(data, Histories):

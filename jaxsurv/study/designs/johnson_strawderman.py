@@ -8,8 +8,7 @@ from jax import Array, random
 from pydantic import Field
 
 from jaxsurv.core import Sample
-from jaxsurv.study.calibration import uniform_limit
-from jaxsurv.study.parts import Design
+from jaxsurv.study.parts import Design, uniform_limit
 
 _BETA1, _BETA2 = 1.0, 0.5
 
@@ -34,11 +33,11 @@ class JohnsonStrawderman(Design):
     x2_unit: float = Field(1, gt=0)
 
     def truth(self) -> dict[str, float]:
-        """The coefficients, in the units of the data."""
+        """Return the coefficients, in the units of the data."""
         return {"beta1": _BETA1, "beta2": _BETA2 * self.x2_unit}
 
     def follow_up_limit(self) -> float:
-        """The upper end of the censoring times."""
+        """Find the upper limit of the censoring times that censors the wanted share."""
         if self.censored == 0:
             return np.inf
         x1 = np.array([0, _BETA1]), np.ones(2)
@@ -53,8 +52,8 @@ class JohnsonStrawderman(Design):
         u, x1, end = random.uniform(for_uniform, (3, self.n, 2), minval=2.0**-53)
         x2 = random.truncated_normal(for_normal, -2, 2, (self.n, 2))
         # Given u, the distribution function of v is v + a v (1 − v).
-        a, level = self.theta * (1 - 2 * u[:, 0]), u[:, 1]
-        v = 2 * level / (1 + a + jnp.sqrt((1 + a) ** 2 - 4 * a * level))
+        a, quantile = self.theta * (1 - 2 * u[:, 0]), u[:, 1]
+        v = 2 * quantile / (1 + a + jnp.sqrt((1 + a) ** 2 - 4 * a * quantile))
         x1 = x1 < 0.5
         time = -jnp.log1p(-u.at[:, 1].set(v)) * jnp.exp(_BETA1 * x1 + _BETA2 * x2)
         end *= self.follow_up_limit()
@@ -67,7 +66,7 @@ class JohnsonStrawderman(Design):
         )
 
     def describe(self, data: Sample) -> dict[str, Any]:
-        """The share of censored times."""
+        """Compute the share of censored times."""
         return {"censored": 1 - data.event.mean()}
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax, random
 from pydantic import Field, model_validator
 
-from jaxsurv.core.trend.pairs import GapPairs
+from jaxsurv.core.trend import GapPairs
 from jaxsurv.study.parts import Design
 
 _MOST_GAPS = 10
@@ -27,7 +27,7 @@ class SimulatedPairs:
 
     pairs: GapPairs
     truth: Array  # (p,)
-    n_clusters: int = field(metadata={"static": True})  # a bound on the subjects' numbers
+    n_clusters: int = field(metadata={"static": True})  # the subjects' numbers are below this
 
 
 class Liu(Design):
@@ -38,9 +38,9 @@ class Liu(Design):
     same. Follow-up ends at the time `C`, at an exponential time with mean `mean_C`, or after a
     number of `gaps`, of which the last is unused.
 
-    With `as_published`, a pair has the whole of follow-up to fit into, as if the subject's other
-    gaps took no time. That is wrong, but it gives the paper's counts of comparable pairs. After a
-    number of `gaps`, follow-up is then their sum.
+    With `as_published`, a pair may use the whole of follow-up, as if the subject's other gaps took
+    no time. That is wrong, but it gives the paper's counts of comparable pairs. If the design has a
+    number of `gaps`, the follow-up is then their sum.
 
     References
     ----------
@@ -66,11 +66,11 @@ class Liu(Design):
         return self
 
     def truth(self) -> dict[str, float]:
-        """The one coefficient."""
+        """Return the coefficient of the trend."""
         return {"beta": self.beta}
 
     def simulate(self, key: Array) -> SimulatedPairs:
-        """All pairs of each subject's ten gaps. Those that are not seen have weight 0."""
+        """Draw ten gaps for each subject and form all their pairs. Unseen pairs have weight 0."""
         # One call draws everything, as each call adds to the time to compile.
         uniform = random.uniform(key, (self.n, 1 + _MOST_GAPS), minval=2.0**-53)
         errors = self.sd * math.sqrt(2) * lax.erf_inv(2 * uniform[:, 1:] - 1)

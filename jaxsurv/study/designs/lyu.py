@@ -10,8 +10,7 @@ from pydantic import Field
 
 from jaxsurv.core import Sample
 from jaxsurv.numerics.running import walk
-from jaxsurv.study.calibration import uniform_limit
-from jaxsurv.study.parts import RaggedDesign
+from jaxsurv.study.parts import RaggedDesign, uniform_limit
 
 _BETA = 0.5
 _LOGISTIC_SD = math.pi / math.sqrt(3)
@@ -42,11 +41,11 @@ class Lyu(RaggedDesign):
         return {"beta1": _BETA, "beta2": _BETA}
 
     def capacity(self) -> int:
-        """Over twice the mean number of gaps in the paper's cells."""
+        """Allow over twice the mean number of gaps in the paper's cells."""
         return 8 * self.n
 
     def follow_up_limit(self) -> float:
-        """The upper end of the censoring times, which the paper leaves to be found from `cp`."""
+        """Find the upper limit of the censoring times from `cp`, as the paper does not give it."""
         z1 = np.array([0, _BETA]), np.ones(2)
         points, weights = np.polynomial.legendre.leggauss(4)
         z2 = _BETA * (points + 1) / 2, weights
@@ -93,8 +92,8 @@ class Lyu(RaggedDesign):
         return rows, (subject < self.n).sum()
 
     def describe(self, data: Any) -> dict[str, Any]:
-        """The gaps per subject, the censored one included, and the share without an event."""
-        real = data.weight != 0  # on a GPU, rows of zeros follow
+        """Compute the mean number of gaps, censored ones included, and the share with no event."""
+        real = data.weight != 0  # on a GPU, the data end in rows of zeros
         # A subject has no event if its censored gap comes straight after that of the one before.
         censored = real * (1.0 - data.event)
         no_event = censored[0] + censored[1:] @ censored[:-1]

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from pydantic import Field
 from scipy.optimize import brentq
 
-from jaxsurv.core.additive.sample import AdditiveSample
+from jaxsurv.core.additive_integrals import AdditiveSample
 from jaxsurv.study.estimators.additive_hazards import KnownFrailty
 from jaxsurv.study.parts import Design
 
@@ -37,11 +37,11 @@ class Pan(Design):
     censored: float = Field(ge=0.01, le=0.99)
 
     def truth(self) -> dict[str, float]:
-        """The fixed effect, and the mean of the random one."""
+        """Return the fixed effect, and the mean of the random one."""
         return {"beta": _BETA, "alpha": _ALPHA}
 
     def follow_up_limit(self) -> float:
-        """`c`, from the share censored: the mean of the survival function at the censoring time."""
+        """Solve for `c`. The share censored is the mean survival probability at censoring."""
         points, weights = np.polynomial.legendre.leggauss(48)
         points, weights = (points + 1) / 2, weights / 2
 
@@ -52,23 +52,23 @@ class Pan(Design):
             survival *= self._laplace(exposure) @ weights
             return survival @ np.append(_END * weights, 1 - _END) - self.censored
 
-        # Rounded, so that machines which differ in the last bits simulate the same data.
+        # Rounding makes machines that differ in the last bits simulate the same data.
         return float(f"{brentq(excess, 1e-4, 200):.5g}")
 
     def simulate(self, key: Array) -> KnownFrailty:
-        """Given its cluster's effect, each time is exponential."""
+        """Draw each cluster's effect, and then its times, which are exponential given that."""
         for_effect, for_rows = random.split(key)
         size, limit = self.n * self.K, self.follow_up_limit()
-        z, x, level, end = random.uniform(for_rows, (4, size), minval=2.0**-53)
+        z, x, uniform, end = random.uniform(for_rows, (4, size), minval=2.0**-53)
         cluster = jnp.arange(size) // self.K
-        time = -jnp.log(level) / (1 + _BETA * z + self._effects(for_effect)[cluster] * x)
+        time = -jnp.log(uniform) / (1 + _BETA * z + self._effects(for_effect)[cluster] * x)
         end = limit * jnp.minimum(end, _END)
         observed, event = jnp.minimum(time, end), (time <= end).astype(float)
         sample = AdditiveSample(observed, event, z[:, None], x[:, None], cluster=cluster)
         return KnownFrailty(sample, self.frailty, jnp.array(_ALPHA), jnp.array(self.variance))
 
     def describe(self, data: KnownFrailty) -> dict[str, Any]:
-        """The share of censored times."""
+        """Compute the share of censored times."""
         return {"censored": 1 - data.sample.event.mean()}
 
     def _effects(self, key: Array) -> Array:
