@@ -18,8 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxsurv.numerics.batching import largest_array
-from jaxsurv.numerics.tuning import Tuning, default_device, tuning
+from jaxsurv.numerics.tuning import Tuning, default_device, largest_array, tuning
 from jaxsurv.study.parts import Part, PyTree, is_built_in
 
 # A short last batch is filled up with copies. With at least this many batches, few are wasted.

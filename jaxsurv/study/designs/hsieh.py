@@ -10,7 +10,7 @@ from jax.scipy.special import ndtr, ndtri
 from pydantic import Field
 
 from jaxsurv.core import Histories
-from jaxsurv.numerics.running import walk
+from jaxsurv.numerics.tuning import walk
 from jaxsurv.study.parts import RaggedDesign, all_rows, cut, kept
 
 

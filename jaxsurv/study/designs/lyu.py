@@ -9,7 +9,7 @@ from jax import Array, lax, random
 from pydantic import Field
 
 from jaxsurv.core import Sample
-from jaxsurv.numerics.running import walk
+from jaxsurv.numerics.tuning import walk
 from jaxsurv.study.parts import RaggedDesign, uniform_limit
 
 _BETA = 0.5
