@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsurv.core.sample import varies_in_every_direction, weights_and_clusters
-from jaxsurv.core.standardise import Axes, whiten
-from jaxsurv.numerics.compiling import quick_jit
+from jaxsurv.core.inference import Blocks
+from jaxsurv.core.sample import Axes, varies_in_every_direction, weights_and_clusters, whiten
+from jaxsurv.numerics.tuning import quick_jit
 
 
 class Histories(NamedTuple):
@@ -65,6 +65,11 @@ class Subjects(NamedTuple):
     def counts(self) -> Array:
         """(n,) How many recurrences each subject has."""
         return jax.ops.segment_sum(self.event, self.subject, len(self.exit))
+
+    @property
+    def blocks(self) -> Blocks:
+        """The coefficients of a joint model: p for the "recurrences", then p for the "terminal"."""
+        return Blocks.of(recurrences=self.x.shape[1], terminal=self.x.shape[1])
 
     def whitened(self) -> tuple["Subjects", Axes]:
         """The same subjects with whitened covariates, and the change of coordinates."""

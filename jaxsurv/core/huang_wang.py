@@ -16,18 +16,15 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
-from jaxsurv.core.equation import Autodiff, Problem, Score
+from jaxsurv.core.equation import Autodiff, Equation, Problem, Root, Score, find_root
 from jaxsurv.core.histories import Histories, Subjects, prepare
-from jaxsurv.core.inference import Estimate, check_variance, conclude
-from jaxsurv.core.jackknife import jackknife
-from jaxsurv.core.null_score import NullScore, Solved
-from jaxsurv.core.precision import working_dtype
-from jaxsurv.core.resample import Progress, SolveAgain, resample
-from jaxsurv.core.root import Root, find_root
-from jaxsurv.core.sample import in_risk_sets
-from jaxsurv.numerics.compiling import quick_jit
+from jaxsurv.core.hypotheses import NullScore, Solved
+from jaxsurv.core.inference import Blocks, Estimate, infer
+from jaxsurv.core.resampling import Progress, Variance
+from jaxsurv.core.sample import in_risk_sets, working_dtype
 from jaxsurv.numerics.risk_sets import RiskSets, risk_sets
 from jaxsurv.numerics.solvers import Newton
+from jaxsurv.numerics.tuning import quick_jit
 from jaxsurv.options import HUANG_WANG_VARIANCES, TIES, check_choice
 
 
@@ -65,12 +62,9 @@ def fit_huang_wang(
     """
     working_dtype(None)
     check_choice("ties", ties, TIES)
-    check_variance(variance, HUANG_WANG_VARIANCES, n_resamples, key, chunk_size)
+    options = Variance(variance, n_resamples, key, chunk_size, progress, HUANG_WANG_VARIANCES)
     problem, root, basis, details = _fit(histories, ties)
-    refit = SolveAgain(Newton())
-    root, refits = jackknife(problem, root, refit, variance, n_resamples, chunk_size, progress)
-    draws = resample(problem, root, refit, variance, n_resamples, key, chunk_size, progress)
-    return conclude(root, draws, basis)._replace(details=details | refits)
+    return infer(problem, root, options, basis=basis, details=details)
 
 
 def huang_wang_null_score(histories: Histories, held: NDArray, ties: str) -> NullScore:
@@ -97,12 +91,17 @@ def change_under_efron(histories: Histories, coef: NDArray) -> NDArray:
 
 
 class _Data(NamedTuple):
-    """The data of the equation. Its coefficients are (log Λ₀, γ, α − γ), whitened."""
+    """The data of the equation."""
 
     subjects: Subjects  # with whitened covariates
     exits: RiskSets  # of the subjects
     times: RiskSets  # of the recurrences, and then the exits
     efron: Array  # 1 or 0; it is traced, so that both kinds of ties share one compiled program
+
+    @property
+    def blocks(self) -> Blocks:
+        """The equation's own coefficients: log Λ₀, and the whitened γ and θ = α − γ."""
+        return Blocks.of(level=1, gamma=self.subjects.x.shape[1], theta=self.subjects.x.shape[1])
 
 
 def _fit(histories: Histories, ties: str) -> tuple[Problem, Root, Array, dict[str, Array]]:
@@ -121,25 +120,25 @@ def _solve(
     data = _Data(subjects, risk_sets(subjects.exit), times, efron)
     problem = Problem(_Equation(), data, weight, jnp.arange(len(x)))
 
-    gamma, alpha = start.reshape(2, -1) @ axes.inverse.T
+    gamma, alpha = (axes.inverse @ part for part in subjects.blocks.split(start).values())
     level = jnp.log(weight @ _projected_totals(data, weight) / (weight @ jnp.exp(x @ gamma)))
-    start = jnp.concatenate([level[None], gamma, alpha - gamma])
+    start = data.blocks.join(level=level[None], gamma=gamma, theta=alpha - gamma)
     start = jnp.where(problem.is_estimable(weight), start, jnp.nan)
     root = find_root(problem, start, Newton(max_steps=max_steps))
-    level, zero = jnp.zeros((len(gamma), 1)), jnp.zeros_like(axes.basis)
-    basis = jnp.block([[level, axes.basis, zero], [level, axes.basis, axes.basis]])
+    # The user sees γ and α = γ + θ, but not the level.
+    none, zero = jnp.zeros((len(gamma), 1)), jnp.zeros_like(axes.basis)
+    basis = jnp.block([[none, axes.basis, zero], [none, axes.basis, axes.basis]])
     return problem, root, basis, subjects.estimable(weight)
 
 
 @dataclass(frozen=True)
-class _Equation:
+class _Equation(Equation):
     """The gradient of `_loss`, with the test of whether its root is finite."""
 
     def __call__(self, coef: Array, data: _Data, weight: Array) -> Score:
         return Autodiff(_loss, is_loss=True)(coef, data, weight)
 
-    @staticmethod
-    def is_estimable(data: _Data, weight: Array) -> Array:
+    def is_estimable(self, data: _Data, weight: Array) -> Array:
         return data.subjects.is_estimable(weight)
 
 
@@ -154,8 +153,8 @@ def _loss(coef: Array, data: _Data, weight: Array) -> Array:
     death with an empty risk set. Such a death says nothing, and is left out.
     """
     subjects, total = data.subjects, _projected_totals(data, weight)
-    gamma, theta = coef[1:].reshape(2, -1)
-    log_mean, exponent = coef[0] + subjects.x @ gamma, subjects.x @ theta
+    level, gamma, theta = data.blocks.split(coef).values()
+    log_mean, exponent = level + subjects.x @ gamma, subjects.x @ theta
     followed = subjects.exit > 0  # otherwise a count of 0 says nothing of the rate
     poisson = (weight * followed) @ (jnp.exp(log_mean) - total * log_mean)
     at_risk = data.exits.at_risk(weight * total * jnp.exp(exponent))[data.exits.stop]
@@ -192,8 +191,9 @@ def mean_count(residual: NDArray, subject: NDArray, exit: NDArray, assume: str) 
     with Efron's ties, so that a coarse grid does not flatten F. Subjects whose `exit` comes before
     the first recurrence tell nothing, and are left out of that average.
 
-    `_projected_totals` has the same F, with weights and derivatives. This one counts its risk sets
-    in NumPy, so that a prediction compiles nothing.
+    `_projected_totals` has the same F, with weights and derivatives. This one is in NumPy, so that
+    a prediction compiles nothing. It needs each tied recurrence's own count, which a `Tally` of
+    distinct times does not keep.
 
     Wang, Qin and Chiang (2001), as used by Huang and Wang (2004).
     """

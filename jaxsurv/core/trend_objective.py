@@ -15,7 +15,7 @@ of lines for several. The unsmoothed minimum in several coefficients takes linea
 """
 
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,10 +23,10 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import NDArray
 
-from jaxsurv.core.equation import Problem, Score
-from jaxsurv.core.root import Root, Sandwich, jackknife_sandwich
-from jaxsurv.numerics.hinges import Hinges
-from jaxsurv.numerics.normal import cdf_and_pdf
+from jaxsurv.core.equation import Equation, Problem, Root, Sandwich, Score, jackknife_sandwich
+from jaxsurv.core.resampling import Refit
+from jaxsurv.numerics.hinge_lp import Hinges, minimize_hinges
+from jaxsurv.numerics.kernels import cdf_and_pdf
 from jaxsurv.numerics.solvers import Local, Newton
 
 DISTINCT = 2.0  # minima that lie more than this many bandwidths apart count as two
@@ -96,9 +96,12 @@ class TrendData(NamedTuple):
     minima: "Minima | None" = None  # the lowest two
 
 
-def trend_equation(coef: Array, data: TrendData, weight: Array) -> Score:
-    """The `Equation` of the smoothed objective. Its rows are the subjects."""
-    return data.objective.score(coef, weight)
+@dataclass(frozen=True)
+class TrendEquation(Equation):
+    """The gradient of the smoothed objective. Its rows are the subjects."""
+
+    def __call__(self, coef: Array, data: TrendData, weight: Array) -> Score:
+        return data.objective.score(coef, weight)
 
 
 # The unsmoothed objective along a line.
@@ -200,17 +203,15 @@ def find_minima(
     return line, _descend(objective, weight, starts, _SOLVER).lowest_two()
 
 
-def refit_smooth(problem: Problem, root: Root, weight: Array, target: Array) -> Array:
-    """The `Refit` of a smooth fit. Other weights can favour another minimum, so it looks afresh."""
-    objective, line, minima = problem.data
-    starts = minima.coef if line is None else line.global_minimum(weight)[None, None]
-    found = _descend(objective, weight, starts, _REFIT_SOLVER)
-    return found.coef[found.loss.argmin()]
+@dataclass(frozen=True)
+class SmoothRefit(Refit):
+    """Other weights can favour another minimum, so this does not simply start from the estimate."""
 
-
-def refit_on_line(problem: Problem, root: Root, weight: Array, target: Array) -> Array:
-    """The `Refit` of an exact fit of one coefficient."""
-    return problem.data.line.global_minimum(weight)[None]
+    def __call__(self, problem: Problem, root: Root, weight: Array, target: Array) -> Array:
+        objective, line, minima = problem.data
+        starts = minima.coef if line is None else line.global_minimum(weight)[None, None]
+        found = _descend(objective, weight, starts, _REFIT_SOLVER)
+        return found.coef[found.loss.argmin()]
 
 
 def _search_along_lines(objective: Objective, weight: Array, least_squares: Array) -> Minima:
@@ -273,17 +274,19 @@ def _descend(objective: Objective, weight: Array, starts: Array, solver: Newton)
     return lax.map(from_one, starts)
 
 
-# The unsmoothed minimum in several coefficients, in NumPy.
+# The minimum of the unsmoothed objective.
 
 
 @dataclass(frozen=True)
-class ExactRefit:
-    """The `Refit` of an exact fit in several coefficients."""
+class ExactRefit(Refit):
+    """Solve again without smoothing: `on_host` for several coefficients, or else on the line."""
 
-    on_host: ClassVar[bool] = True
+    on_host: bool = False
 
-    def __call__(self, problem: Problem, root: Root, weight: Array, target: Array) -> NDArray:
-        return solve_exact(problem, np.asarray(weight))[0]
+    def __call__(self, problem: Problem, root: Root, weight: Array, target: Array) -> Any:
+        if self.on_host:
+            return solve_exact(problem, np.asarray(weight))[0]
+        return problem.data.line.global_minimum(weight)[None]
 
 
 def solve_exact(problem: Problem, weight: NDArray) -> tuple[NDArray, int]:
@@ -315,8 +318,6 @@ def solve_exact(problem: Problem, weight: NDArray) -> tuple[NDArray, int]:
 
 def _descend_by_programs(objective: Objective, coef: NDArray) -> tuple[NDArray, int] | None:
     """Return a local minimum and the number of linear programs, or None if the descent fails."""
-    from jaxsurv.numerics.hinge_lp import minimize_hinges  # HiGHS is slow to import
-
     direction, kink, size, _ = map(np.asarray, objective)
     hinges = Hinges(2 * size[1], -kink[1], direction)
 

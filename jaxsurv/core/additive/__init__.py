@@ -38,19 +38,23 @@ from jaxsurv.core.additive_integrals import (
     count_random,
     frailty_of,
 )
-from jaxsurv.core.equation import Problem, Score
-from jaxsurv.core.inference import Estimate, check_variance, conclude
-from jaxsurv.core.jackknife import jackknife
-from jaxsurv.core.null_paths import null_paths
-from jaxsurv.core.null_score import Solved
-from jaxsurv.core.precision import working_dtype
-from jaxsurv.core.resample import Progress, resample
-from jaxsurv.core.root import Root, Sandwich, differentiable, linearise
-from jaxsurv.numerics.compiling import quick_jit
+from jaxsurv.core.equation import (
+    Equation,
+    Problem,
+    Root,
+    Sandwich,
+    Score,
+    differentiable,
+    linearise,
+)
+from jaxsurv.core.hypotheses import Solved, null_paths
+from jaxsurv.core.inference import Estimate, infer
+from jaxsurv.core.resampling import Progress, Refit, Variance
+from jaxsurv.core.sample import working_dtype
 from jaxsurv.numerics.implicit import implicit_root, without_derivatives
 from jaxsurv.numerics.solvers import Local, Newton, attainable
-from jaxsurv.numerics.tuning import full_precision
-from jaxsurv.options import VARIANCES, check_count
+from jaxsurv.numerics.tuning import full_precision, quick_jit
+from jaxsurv.options import check_count
 
 NODES, MOST_NODES = 16, 256
 PANELS, MOST_PANELS = 64, 65_536
@@ -157,12 +161,10 @@ def fit_additive(
     Pan, Liu and Wu (2015), Acta Mathematica Sinica, English Series 31, 511-525.
     """
     dtype = working_dtype(dtype)
-    check_variance(variance, VARIANCES, n_resamples, key, chunk_size)
+    options = Variance(variance, n_resamples, key, chunk_size, progress)
     effects = frailty_of(frailty, frailty_variance, frailty_shape, count_random(sample), dtype)
     problem, root, details = _fit(sample, effects, tau, _quadrature(nodes, panels))
-    root, refits = jackknife(problem, root, _refit, variance, n_resamples, chunk_size, progress)
-    draws = resample(problem, root, _refit, variance, n_resamples, key, chunk_size, progress)
-    return conclude(root, draws)._replace(details=details | refits)
+    return infer(problem, root, options, _MinimiseAgain(), details=details)
 
 
 def solved_additive(sample: AdditiveSample, frailty: Frailty, quadrature: Quadrature) -> Solved:
@@ -178,7 +180,7 @@ def _quadrature(nodes: int, panels: int) -> Quadrature:
 
 
 @dataclass(frozen=True)
-class AdditiveEquation:
+class AdditiveEquation(Equation):
     r"""The loss of `additive_loss`, whose gradient is :math:`-\sum\int (Q - \bar Q)\,dM`.
 
     Its slope is the Gauss-Newton matrix :math:`\sum\int Y (Q - \bar Q)(Q - \bar Q)^\top dt`,
@@ -249,10 +251,13 @@ def _fit(
     return problem, differentiable(root._replace(coef=coef), problem), lax.stop_gradient(details)
 
 
-def _refit(problem: Problem, root: Root, weight: Array, target: Array) -> Array:
-    """The `Refit` of the jackknife and the resampler."""
-    found = _minimise(problem, root.coef, weight, target, Newton(tolerance=1e-4), root.sandwich)
-    return jnp.where(found.converged, found.coef, jnp.nan)
+@dataclass(frozen=True)
+class _MinimiseAgain(Refit):
+    """Search from the main estimate, for the jackknife and for resamples."""
+
+    def __call__(self, problem: Problem, root: Root, weight: Array, target: Array) -> Array:
+        found = _minimise(problem, root.coef, weight, target, Newton(tolerance=1e-4), root.sandwich)
+        return jnp.where(found.converged, found.coef, jnp.nan)
 
 
 def _minimise(

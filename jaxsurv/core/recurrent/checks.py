@@ -37,11 +37,9 @@ from jax import Array, lax
 from jax.scipy.linalg import block_diag
 from numpy.typing import NDArray
 
-from jaxsurv.core.aft.kernel import with_ones
-from jaxsurv.core.aft.sigma_points import sigma_offsets, slope_between
 from jaxsurv.core.histories import Histories, Subjects, prepare
-from jaxsurv.core.inference import Estimate, conclude
-from jaxsurv.core.null_paths import null_paths, supremum_test
+from jaxsurv.core.hypotheses import null_paths, supremum_test
+from jaxsurv.core.inference import Estimate, infer
 from jaxsurv.core.recurrent.fit import fit_recurrent_aft
 from jaxsurv.core.recurrent.kernels import Recurrences, common_limits
 from jaxsurv.core.recurrent.terminal import (
@@ -54,9 +52,9 @@ from jaxsurv.core.recurrent.terminal import (
     transformation_data,
     unit_of,
 )
-from jaxsurv.numerics.batching import map_passes
-from jaxsurv.numerics.compiling import quick_jit
-from jaxsurv.numerics.tuning import tuning
+from jaxsurv.core.sample import with_ones
+from jaxsurv.core.smoothing import sigma_offsets, slope_between
+from jaxsurv.numerics.tuning import map_passes, quick_jit, tuning
 
 _GRID_POINTS = 200
 
@@ -96,7 +94,7 @@ def select_models(
     subjects, checks = prepare(histories), {}
     for model in terminal_models:
         fit = fit_terminal(subjects, model, terminal_rank_weight)
-        found = conclude(fit.root, None, fit.basis * unit_of(model, subjects))
+        found = infer(fit.problem, fit.root, basis=fit.basis * unit_of(model, subjects))
         checks[model] = check_terminal(
             histories, model, *_coef_and_influence(found), key, n_resamples
         )
@@ -167,7 +165,7 @@ def check_recurrences(
 
     @jax.jit
     def residuals_at(coef: Array, weight_of_h2: Array = weight) -> _Residuals:
-        beta, eta = jnp.split(coef, 2)
+        beta, eta = subjects.blocks.split(coef).values()
         data = Recurrences.of(models, subjects._replace(weight=weight_of_h2), eta)
         residual = data.time - (x @ beta)[subjects.subject] - TIE
         limit = common_limits(beta, data, weight)

@@ -20,16 +20,12 @@ from jax import Array
 from jax.scipy.linalg import block_diag
 from numpy.typing import NDArray
 
-from jaxsurv.core.aft import ties
-from jaxsurv.core.aft.adaptive import find_adaptive_root, smoothed_by
 from jaxsurv.core.aft.methods import Exact
 from jaxsurv.core.aft.smooth import rank_null_score
-from jaxsurv.core.equation import Equation, Problem, Score
+from jaxsurv.core.equation import Equation, Problem, Root, Score
 from jaxsurv.core.histories import Histories, Subjects, prepare
-from jaxsurv.core.inference import Estimate, check_variance, conclude
-from jaxsurv.core.jackknife import jackknife
-from jaxsurv.core.null_score import NullScore, Solved
-from jaxsurv.core.precision import working_dtype
+from jaxsurv.core.hypotheses import NullScore, Solved
+from jaxsurv.core.inference import Estimate, infer, leverage_correction
 from jaxsurv.core.recurrent.kernels import (
     ExactPairRefit,
     LogrankKernel,
@@ -47,12 +43,17 @@ from jaxsurv.core.recurrent.terminal import (
     fit_terminal,
     unit_of,
 )
-from jaxsurv.core.resample import Progress, Refit, SolveAgain, resample
-from jaxsurv.core.root import Root, Sandwich, corrected_cov
-from jaxsurv.core.standardise import Axes
-from jaxsurv.numerics.compiling import quick_jit
-from jaxsurv.numerics.inverse import inverse
-from jaxsurv.numerics.solvers import Newton
+from jaxsurv.core.resampling import Progress, Refit, SolveAgain, Variance
+from jaxsurv.core.sample import Axes, working_dtype
+from jaxsurv.core.smoothing import (
+    find_adaptive_root,
+    least_bandwidth_squared,
+    smoothed_by,
+    typical_difference_squared,
+    with_floor,
+)
+from jaxsurv.numerics.solvers import Newton, inverse
+from jaxsurv.numerics.tuning import quick_jit
 from jaxsurv.options import (
     EVENT_MODELS,
     KERNELS,
@@ -61,13 +62,11 @@ from jaxsurv.options import (
     TERMINAL_MODELS,
     TERMINAL_RANK_WEIGHTS,
     check_choice,
-    rho_of,
 )
 
 # Pairs are smoothed over half a standard error. They are so many that this gives a steady slope.
 _SHARE_OF_COVARIANCE = 0.25
 _TOLERANCE = 1e-4  # in standard errors, of the adaptive smoothing
-_BY_NEWTON = SolveAgain(Newton())
 
 
 def fit_recurrent_aft(
@@ -111,19 +110,20 @@ def fit_recurrent_aft(
     check_choice("terminal_rank_weight", terminal_rank_weight, TERMINAL_RANK_WEIGHTS)
     check_choice("kernel", kernel, KERNELS)
     check_choice("method", method, METHODS)
-    check_variance(variance, RECURRENT_VARIANCES, n_resamples, key, chunk_size)
+    options = Variance(variance, n_resamples, key, chunk_size, progress, RECURRENT_VARIANCES)
     models, subjects = Models(event_model, terminal_model), prepare(histories)
     terminal = fit_terminal(subjects, terminal_model, terminal_rank_weight)
-    problem, root = _fit_smooth(subjects, terminal, models, kernel)
-    refit = JointRefit(recurrences=LogrankRefit()) if kernel == "logrank" else JointRefit()
-    root, refits = jackknife(problem, root, refit, variance, n_resamples, chunk_size, progress)
-    if exact := method == "exact":
-        refit, root = _fit_exact(problem, root, kernel, terminal_rank_weight)
-    draws = resample(problem, root, refit, variance, n_resamples, key, chunk_size, progress)
-    basis, details = _basis_and_details(problem, root, terminal.basis, kernel, exact)
-    details["terminal_converged"] = terminal.root.converged
-    found = conclude(root, draws, basis)._replace(details=details | refits)
-    return found._replace(cov=corrected_cov(found.influence)) if variance == "sandwich" else found
+    problem, root, basis, details = _fit_smooth(subjects, terminal, models, kernel)
+    return infer(
+        problem,
+        root,
+        options,
+        _JointRefit(kernel),
+        basis=basis,
+        details=details,
+        exact=_JointRefit(kernel, on_host=True) if method == "exact" else None,
+        correction=leverage_correction,
+    )
 
 
 def recurrent_null_score(
@@ -133,23 +133,25 @@ def recurrent_null_score(
 
     The 2p flags, for β and then η, must all lie in one of the two models.
     """
-    subjects, (in_beta, in_eta) = prepare(histories), held.reshape(2, -1)
+    subjects = prepare(histories)
+    in_beta, in_eta = subjects.blocks.split(held).values()
     terminal = fit_terminal(subjects, models.terminal, rank_weight)
     if in_eta.any():
         fit = Solved.at(terminal.problem, terminal.root, terminal.basis)
         ranks = models.terminal not in TRANSFORMATION_MODELS
         return rank_null_score(fit, in_eta) if ranks else fit.null_score(in_eta)
-    problem, root = _fit_smooth(subjects, terminal, models, kernel)
+    problem, root, *_ = _fit_smooth(subjects, terminal, models, kernel)
     data = problem.data, terminal.root
     problem = replace(problem, equation=_AllowingForTerminal(problem.equation), data=data)
-    return Solved.at(problem, _split(root)[0], terminal.basis).null_score(in_beta)
+    beta = subjects.blocks.root(root, "recurrences")
+    return Solved.at(problem, beta, terminal.basis).null_score(in_beta)
 
 
 @partial(quick_jit, static_argnames=("models", "kernel"))
 def _fit_smooth(
     subjects: Subjects, terminal: TerminalFit, models: Models, kernel: str
-) -> tuple[Problem, Root]:
-    """Return the problem of β under its final smoothing, and the joint root (β, η), whitened."""
+) -> tuple[Problem, Root, Array, dict[str, Array]]:
+    """Return the smoothed problem of β, the joint root (β, η), its basis, and the details."""
     x, weight, eta = terminal.x, subjects.weight, terminal.root.coef
     subjects, eye = subjects._replace(x=x), jnp.eye(len(eta))
     data = Recurrences.of(models, subjects, eta)._replace(terminal=terminal.problem)
@@ -161,63 +163,36 @@ def _fit_smooth(
     deviation = data.time - w @ data.time / w.sum()
     problem = smoothed_by(problem, eye * (w @ deviation**2) / (w.sum() * (weight > 0).sum()))
     axes = Axes(terminal.basis, inverse(terminal.basis))
-    floor = ties.least_bandwidth_squared(data.time, subjects.event, w)
-    floor /= ties.typical_difference_squared(x @ axes.inverse, weight)
-    widen = partial(ties.with_floor, floor=floor, axes=axes, share=_SHARE_OF_COVARIANCE)
+    floor = least_bandwidth_squared(data.time, subjects.event, w)
+    floor /= typical_difference_squared(x @ axes.inverse, weight)
+    widen = partial(with_floor, floor=floor, axes=axes, share=_SHARE_OF_COVARIANCE)
 
-    start = jnp.where(
-        terminal.root.converged & problem.is_estimable(weight), jnp.zeros_like(eta), jnp.nan
-    )
-    problem, root = find_adaptive_root(problem, start, Newton(), _TOLERANCE, widen)
+    solvable = terminal.root.converged & problem.is_estimable(weight)
+    start = jnp.where(solvable, jnp.zeros_like(eta), jnp.nan)
+    problem, beta = find_adaptive_root(problem, start, Newton(), _TOLERANCE, widen)
     if kernel == "logrank":
-        problem, root = find_logrank_root(problem, root)
-    return problem, _joint_root(problem, root, terminal.root)
+        problem, beta = find_logrank_root(problem, beta)
 
-
-def _fit_exact(problem: Problem, smooth: Root, kernel: str, rank_weight: str) -> tuple[Refit, Root]:
-    """Go on from the smooth root, whose sandwich stays: a step function has no slope."""
-    if isinstance(smooth.coef, jax.core.Tracer):
-        raise TypeError("method='exact' calls HiGHS, so it cannot run under jit, vmap or grad")
-    of_beta = LogrankRefit(smooth=False) if kernel == "logrank" else ExactPairRefit(kernel)
-    refit = JointRefit(recurrences=of_beta, on_host=True)
-    if problem.data.exits.knots is None:
-        refit = replace(refit, terminal=Exact(rho_of(rank_weight, None)))
-    problem, smooth = jax.device_get((problem, smooth))
-    coef = refit(problem, smooth, problem.weight, jnp.zeros_like(smooth.coef))
-    return refit, smooth._replace(coef=coef, converged=jnp.isfinite(coef).all())
-
-
-@partial(quick_jit, static_argnames=("kernel", "exact"))
-def _basis_and_details(
-    problem: Problem, root: Root, basis: Array, kernel: str, exact: bool
-) -> tuple[Array, dict[str, Array]]:
-    """Return the basis that restores the user's covariates and unit of time, and the details."""
-    data, (beta, eta) = problem.data, _split(root)
-    units = (unit_of(model, data.subjects) for model in data.exits.models)
-    if exact:
-        data = data.given(eta.coef, problem.weight, steps=True)
-    share = censored_share(beta.coef, data, problem.weight, kernel)
-    details = data.subjects.estimable(problem.weight) | {"artificial_censoring": share}
-    return block_diag(*(unit * basis for unit in units)), jax.lax.stop_gradient(details)
+    basis = block_diag(*(unit_of(model, subjects) * terminal.basis for model in models))
+    details = subjects.estimable(weight) | {
+        "terminal_converged": terminal.root.converged,
+        "artificial_censoring": jax.lax.stop_gradient(
+            censored_share(beta.coef, data, weight, kernel)
+        ),
+    }
+    return problem, _joint_root(problem, beta, terminal.root), basis, details
 
 
 # The two equations together.
 
 
 def _joint_root(problem: Problem, beta: Root, eta: Root) -> Root:
-    r"""Stack the roots, with the sandwich of both (Hsieh, Ding and Wang, equation 13).
-
-    With the slopes :math:`A_\beta` and :math:`A_\eta` of the two equations, and the slope B of the
-    first in η, the joint slope is :math:`[[A_\beta, B], [0, A_\eta]]`.
-    """
+    """Stack the roots, with the sandwich of both (Hsieh, Ding and Wang, equation 13)."""
     by_eta, through_baseline = _effect_of_terminal(problem, beta.coef, eta)
-    first, second = beta.sandwich.bread, eta.sandwich.bread
-    bread = jnp.block([[first, -first @ by_eta @ second], [jnp.zeros_like(first), second]])
-    terms = beta.sandwich.terms + through_baseline
-    sandwich = Sandwich(bread, jnp.hstack([terms, eta.sandwich.terms]))
-    converged = beta.converged & eta.converged & (sandwich.se > 0).all()
-    coef = jnp.concatenate([beta.coef, eta.coef])
-    return Root(coef, converged, beta.iterations + eta.iterations, sandwich)
+    sandwich = beta.sandwich._replace(terms=beta.sandwich.terms + through_baseline)
+    roots = {"recurrences": beta._replace(sandwich=sandwich), "terminal": eta}
+    joint = problem.data.subjects.blocks.stack(roots, {("recurrences", "terminal"): by_eta})
+    return joint._replace(converged=joint.converged & (joint.sandwich.se > 0).all())
 
 
 def _effect_of_terminal(problem: Problem, beta: Array, eta: Root) -> tuple[Array, Array]:
@@ -234,7 +209,7 @@ def _effect_of_terminal(problem: Problem, beta: Array, eta: Root) -> tuple[Array
 
 
 @dataclass(frozen=True)
-class _AllowingForTerminal:
+class _AllowingForTerminal(Equation):
     """The `Equation` of β, with influences that allow for the fit of the terminal model."""
 
     kernel: Equation
@@ -248,45 +223,64 @@ class _AllowingForTerminal:
         return score._replace(influence=score.influence + through_baseline + through_eta)
 
 
-def _split(joint: Root) -> tuple[Root, Root]:
-    """β and η, each with its own rows of the joint sandwich."""
-    p, (bread, terms) = len(joint.coef) // 2, joint.sandwich
-    beta, eta = (
-        joint._replace(coef=joint.coef[part], sandwich=Sandwich(bread[part], terms))
-        for part in (slice(p), slice(p, None))
-    )
-    return beta, eta
-
-
 @dataclass(frozen=True)
-class JointRefit:
-    """The `Refit` of the joint root: η first, and then β for that η."""
+class _JointRefit(Refit):
+    """Solve for η again, and then for β given that η.
 
-    terminal: Refit = _BY_NEWTON
-    recurrences: Refit = _BY_NEWTON
-    on_host: bool = False  # for exact fits, which call HiGHS and take an estimated h₂ in steps
+    `on_host` makes both fits exact: they then call HiGHS, and take an estimated h₂ in steps.
+    """
+
+    kernel: str
+    on_host: bool = False
 
     def __call__(self, problem: Problem, root: Root, weight: Array, target: Array) -> Array:
-        (beta, eta), p = _split(root), len(target) // 2
-        new_eta = self.terminal(problem.data.terminal, eta, weight, target[p:])
-        data = _given(problem.data, new_eta, weight, self.on_host)
-        new_beta = self.recurrences(replace(problem, data=data), beta, weight, target[:p])
-        both = jnp.concatenate([new_beta, new_eta])
+        data, blocks, exact = problem.data, problem.data.subjects.blocks, self.on_host
+        of_eta: Refit = SolveAgain(Newton())
+        of_beta = ExactPairRefit(self.kernel) if exact else of_eta
+        if self.kernel == "logrank":
+            of_beta = LogrankRefit(smooth=not exact)
+        if exact and data.exits.models.terminal not in TRANSFORMATION_MODELS:
+            of_eta = Exact(data.terminal.equation.rho)
+
+        def solve(refit: Refit, problem: Problem, name: str) -> Array:
+            return refit(problem, blocks.root(root, name), weight, target[blocks[name]])
+
+        eta = solve(of_eta, data.terminal, "terminal")
+        beta = solve(
+            of_beta, replace(problem, data=_given(data, eta, weight, exact)), "recurrences"
+        )
+        both = blocks.join(recurrences=beta, terminal=eta)
         return jnp.where(jnp.isfinite(both).all(), both, jnp.nan)
+
+    def find_root(self, problem: Problem, smooth: Root) -> tuple[Root, dict[str, Array]]:
+        """The exact root keeps the smooth sandwich, since a step function has no slope."""
+        if isinstance(smooth.coef, jax.core.Tracer):
+            raise TypeError("method='exact' calls HiGHS, so it cannot run under jit, vmap or grad")
+        problem, smooth = jax.device_get((problem, smooth))
+        coef = self(problem, smooth, problem.weight, jnp.zeros_like(smooth.coef))
+        root = smooth._replace(coef=coef, converged=jnp.isfinite(coef).all())
+        return root, {"artificial_censoring": _exact_share(problem, coef, self.kernel)}
 
 
 _given = quick_jit(Recurrences.given, static_argnames="steps")
 
 
-from jaxsurv import options  # noqa: E402  # moved
+@partial(quick_jit, static_argnames="kernel")
+def _exact_share(problem: Problem, coef: Array, kernel: str) -> Array:
+    beta, eta = problem.data.subjects.blocks.split(coef).values()
+    data = problem.data.given(eta, problem.weight, steps=True)
+    return censored_share(beta, data, problem.weight, kernel)
+
+
+from jaxsurv import options as _options  # noqa: E402  # moved
 
 ALLOWED = {
-    "event_model": options.EVENT_MODELS,
-    "terminal_model": options.TERMINAL_MODELS,
-    "terminal_rank_weight": options.TERMINAL_RANK_WEIGHTS,
-    "kernel": options.KERNELS,
-    "method": options.METHODS,
-    "variance": options.RECURRENT_VARIANCES,
+    "event_model": _options.EVENT_MODELS,
+    "terminal_model": _options.TERMINAL_MODELS,
+    "terminal_rank_weight": _options.TERMINAL_RANK_WEIGHTS,
+    "kernel": _options.KERNELS,
+    "method": _options.METHODS,
+    "variance": _options.RECURRENT_VARIANCES,
 }  # moved
 
 

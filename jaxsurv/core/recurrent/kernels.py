@@ -22,47 +22,36 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import NDArray
 
-from jaxsurv.core.aft.adaptive import smoothed_by
-from jaxsurv.core.aft.kernel import Smoothing, with_ones
-from jaxsurv.core.aft.sigma_points import slope_between
-from jaxsurv.core.equation import Autodiff, Problem, Score
+from jaxsurv.core.equation import Autodiff, Equation, Problem, Root, Score, find_root
 from jaxsurv.core.histories import Subjects
 from jaxsurv.core.recurrent.terminal import NEVER, TIE, Exits, Models, find_exits, scale_of
-from jaxsurv.core.root import Root, find_root
-from jaxsurv.numerics.batching import map_passes
-from jaxsurv.numerics.bisection import bisect
-from jaxsurv.numerics.hinges import Convex, Hinges, Tangent
+from jaxsurv.core.resampling import Refit
+from jaxsurv.core.sample import with_ones
+from jaxsurv.core.smoothing import Smoothing, slope_between, smoothed_by
+from jaxsurv.numerics.hinge_lp import Convex, Hinges, Tangent, minimize_source
 from jaxsurv.numerics.implicit import without_derivatives
-from jaxsurv.numerics.inverse import inverse
-from jaxsurv.numerics.pair_tiles import inner_products
-from jaxsurv.numerics.solvers import Newton
-from jaxsurv.numerics.triweight import triweight
-from jaxsurv.numerics.tuning import tuning
+from jaxsurv.numerics.kernels import triweight
+from jaxsurv.numerics.pair_tiles import in_blocks, inner_products, over_blocks
+from jaxsurv.numerics.solvers import Newton, bisect, inverse
+from jaxsurv.numerics.tuning import map_passes, tuning
 
 _LOGRANK_BANDWIDTH = 0.5  # in root mean square standard errors of β'Z
 _FARTHEST = 8.0  # a log-rank root more standard errors than this from its start is a spurious one
 
 
-class Covariates(NamedTuple):
-    """Whitened covariates and their smoothing, as the adaptive iteration expects them."""
-
-    x: Array  # (n, p)
-    smoothing: Smoothing
-
-
 class Recurrences(NamedTuple):
     """The data of the equations of β: `n` subjects with `e` recurrences."""
 
-    rows: Covariates
     subjects: Subjects  # with whitened covariates
     exits: Exits
+    smoothing: Smoothing
     terminal: Problem | None = None  # for resamples, which fit that model again
 
     @classmethod
     def of(cls, models: Models, subjects: Subjects, eta: Array) -> "Recurrences":
         """The data for whitened covariates and a fitted η, as yet without smoothing."""
-        rows = Covariates(subjects.x, Smoothing(jnp.zeros((len(eta), len(eta))), jnp.zeros(())))
-        return cls(rows, subjects, find_exits(models, subjects, eta, subjects.weight))
+        exits = find_exits(models, subjects, eta, subjects.weight)
+        return cls(subjects, exits, Smoothing(jnp.zeros((len(eta), len(eta))), jnp.zeros(())))
 
     @property
     def time(self) -> Array:
@@ -79,35 +68,18 @@ class Recurrences(NamedTuple):
         """The same data under another fit of the terminal model, as in `find_exits`."""
         return self._replace(exits=find_exits(self.exits.models, self.subjects, eta, weight, steps))
 
-    def is_estimable(self, weight: Array) -> Array:
+    def partners(self, weight: Array) -> tuple[Array, Array]:
+        """The subjects' numbers and weights, in blocks to compare with all recurrences at once."""
+        most = tuning().partners(max(len(weight), len(self.subjects.time)))
+        return in_blocks(np.arange(len(weight), dtype=np.int32), weight, most)
+
+
+class _Kernel(Equation):
+    """An estimating equation of β."""
+
+    def is_estimable(self, data: Recurrences, weight: Array) -> Array:
         """Whether the covariates vary among the recurrences, and among the deaths."""
-        return self.subjects.is_estimable(weight)
-
-
-def by_blocks(
-    function: Callable[[Array, Array], Any],
-    data: Recurrences,
-    weight: Array,
-    join: Callable[[Array, Array], Array] = jnp.add,
-    empty: float = 0.0,
-) -> Any:
-    """Add up, or `join`, ``function(numbers, weights)`` over blocks of subjects."""
-    n = len(weight)
-    count = -(-n // tuning().partners(max(n, len(data.subjects.time))))
-    numbers = np.arange(count * -(-n // count), dtype=np.int32).reshape(count, -1)
-    inside = numbers.clip(max=n - 1)
-    weights = jnp.where(numbers < n, weight[inside], 0)
-    if count == 1:
-        return function(jnp.asarray(inside[0]), weights[0])
-    # Derivatives compute a block again, where they would store them all.
-    block = jax.jit(jax.checkpoint(function, prevent_cse=False))
-    shapes = jax.eval_shape(block, inside[0], weights[0])
-    total = jax.tree.map(lambda shape: jnp.full_like(shape, empty), shapes)
-
-    def add(total: Any, both: tuple) -> tuple[Any, None]:
-        return jax.tree.map(join, total, block(*both)), None
-
-    return lax.scan(add, total, (inside, weights))[0]
+        return data.subjects.is_estimable(weight)
 
 
 def common_limits(beta: Array, data: Recurrences, weight: Array) -> Array:
@@ -123,7 +95,7 @@ def common_limits(beta: Array, data: Recurrences, weight: Array) -> Array:
         limits = exits.with_covariates_of(partners) - effect[partners][None, :]
         return jnp.where(weight[None, :] > 0, limits, jnp.inf).min(axis=1)
 
-    return by_blocks(least, data, weight, jnp.minimum, np.inf)
+    return over_blocks(least, data.partners(weight), jnp.minimum, np.inf)
 
 
 def censored_share(beta: Array, data: Recurrences, weight: Array, kernel: str) -> Array:
@@ -142,7 +114,7 @@ def censored_share(beta: Array, data: Recurrences, weight: Array, kernel: str) -
     if kernel == "logrank":
         kept = residual <= common_limits(beta, data, weight)[subject]
     else:
-        kept = (by_blocks(kept_by, data, weight) - own) / (weight.sum() - own)
+        kept = (over_blocks(kept_by, data.partners(weight)) - own) / (weight.sum() - own)
     return 1 - (own * data.followed) @ kept / (weight @ data.subjects.counts)
 
 
@@ -150,7 +122,7 @@ def censored_share(beta: Array, data: Recurrences, weight: Array, kernel: str) -
 
 
 @dataclass(frozen=True)
-class PairKernel:
+class PairKernel(_Kernel):
     r"""The `Equation` of the "logrank-gehan" or the "gehan" kernel: the gradient of
 
     .. math:: \sum_{i,j,k} w_i w_j 1\{t_{ik} \le \min(A_{ii}, A_{ji})\}
@@ -185,7 +157,7 @@ class PairKernel:
             slope += wx_j[:, 1:].T @ (x_j * (w_i @ curvature)[:, None])
             return w_i @ loss @ w_j, of_partners.sum(axis=0), slope, influence
 
-        return Score(*by_blocks(block, data, w))
+        return Score(*over_blocks(block, data.partners(w)))
 
     def value(self, beta: Array, data: Recurrences, weight: Array) -> Array:
         """The estimating function alone."""
@@ -197,14 +169,14 @@ class PairKernel:
             of_i, of_j = w_i * (score_weight @ w_j), w_j * (w_i @ score_weight)
             return of_i @ x[subject] - of_j @ x[partners]
 
-        return by_blocks(block, data, w)
+        return over_blocks(block, data.partners(w))
 
     def _hinges(
         self, beta: Array, data: Recurrences, partners: Array
     ) -> tuple[Array, Array, Array]:
         """(e, b) Each smoothed hinge, with its first and its second derivative."""
         x, subject = data.subjects.x, data.subjects.subject
-        hx, effect = x @ data.rows.smoothing.matrix, x @ beta
+        hx, effect = x @ data.smoothing.matrix, x @ beta
         norm = (hx * x).sum(axis=1)
         norms = norm[:, None] + norm[partners][None, :]
         squared = norms - inner_products(2 * hx.T, x[partners].T)
@@ -219,8 +191,6 @@ class PairKernel:
         ramp = triweight(height * per_bandwidth)
         hinge = height * ramp.cdf + ramp.excess * bandwidth
         return kept * hinge, kept * ramp.cdf, kept * ramp.pdf * per_bandwidth
-
-    is_estimable = staticmethod(Recurrences.is_estimable)
 
 
 def _margins(data: Recurrences, partners: Array, kernel: str) -> tuple[Array, Array]:
@@ -242,14 +212,12 @@ def _margins(data: Recurrences, partners: Array, kernel: str) -> tuple[Array, Ar
 
 
 @dataclass(frozen=True)
-class ExactPairRefit:
+class ExactPairRefit(Refit):
     """The `Refit` of β without smoothing. It gives NaN where it finds no root."""
 
     kernel: str
 
     def __call__(self, problem: Problem, near: Root, weight: Array, target: Any) -> NDArray:
-        from jaxsurv.numerics.hinge_lp import minimize_source  # HiGHS is slow to import
-
         data, w = problem.data, np.asarray(weight) / np.sum(weight)
         start, target = np.asarray(near.coef), np.asarray(target)
         if not (near.converged and np.isfinite(data.exits.shift).all()):
@@ -314,7 +282,7 @@ def _exact_offsets(data: Recurrences, kernel: str) -> tuple[Array, Array, Array]
 
 
 @dataclass(frozen=True)
-class LogrankKernel:
+class LogrankKernel(_Kernel):
     r"""The `Equation` in which every subject is censored at its common limit :math:`c_i`.
 
     .. math:: \sum_{i,k} w_i Y_i(\varepsilon_{ik}) \Bigl\{Z_i - \frac{\sum_l w_l Y_l(
@@ -343,7 +311,7 @@ class LogrankKernel:
         def at_risk(margin: Array) -> Array:
             if not self.smooth:
                 return (margin >= -TIE) * 1.0
-            s = jnp.clip(margin * (1 / data.rows.smoothing.bandwidth), 0, 1)
+            s = jnp.clip(margin * (1 / data.smoothing.bandwidth), 0, 1)
             return s * s * (3 - 2 * s)
 
         def block(partners: Array, w_l: Array) -> Array:
@@ -351,16 +319,14 @@ class LogrankKernel:
                 w_l, x[partners]
             )
 
-        sums = by_blocks(block, data, w)
+        sums = over_blocks(block, data.partners(w))
         mean = sums[:, 1:] / jnp.where(sums[:, :1] > 0, sums[:, :1], 1)
         counted = w[subject] * data.subjects.event * at_risk(limit[subject] - residual)
         return counted @ (x[subject] - mean)
 
-    is_estimable = staticmethod(Recurrences.is_estimable)
-
 
 @dataclass(frozen=True)
-class LogrankRefit:
+class LogrankRefit(Refit):
     """The `Refit` of the log-rank kernel, by bisection.
 
     The kernel is not monotone, and fades to 0 where all is censored, so Newton's method can stray.
@@ -374,7 +340,7 @@ class LogrankRefit:
             return LogrankKernel(self.smooth).value(beta, problem.data, weight) - target
 
         start = jnp.where(near.converged & problem.is_estimable(weight), near.coef, jnp.nan)
-        scale = jnp.full_like(start, problem.data.rows.smoothing.bandwidth / _LOGRANK_BANDWIDTH)
+        scale = jnp.full_like(start, problem.data.smoothing.bandwidth / _LOGRANK_BANDWIDTH)
         beta = bisect(value, start, scale, 1e-4 if self.smooth else 1e-8)
         return jnp.where(jnp.linalg.norm(beta - start) < _FARTHEST * scale[0], beta, jnp.nan)
 
@@ -382,7 +348,7 @@ class LogrankRefit:
 def find_logrank_root(pairs: Problem, near: Root) -> tuple[Problem, Root]:
     """Return the smoothed log-rank problem, and its root next to the one root of a pair kernel."""
     bandwidth = _LOGRANK_BANDWIDTH * jnp.linalg.norm(near.sandwich.se)
-    problem = smoothed_by(pairs, pairs.data.rows.smoothing.matrix, bandwidth)
+    problem = smoothed_by(pairs, pairs.data.smoothing.matrix, bandwidth)
     problem = replace(problem, equation=LogrankKernel())
     zero = jnp.zeros_like(near.coef)
     start = without_derivatives(lambda: LogrankRefit()(problem, near, problem.weight, zero))

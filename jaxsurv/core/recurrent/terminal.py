@@ -9,7 +9,6 @@ This file has the fit, then the `Exits` that it passes on to the model of the re
 the baseline of the proportional odds model.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 from typing import NamedTuple
@@ -21,16 +20,13 @@ from jax import Array, lax
 from jaxsurv.core.aft.equation import RankEquation
 from jaxsurv.core.aft.smooth import fit_smooth
 from jaxsurv.core.cox.equation import CoxData, CoxEquation
-from jaxsurv.core.equation import Autodiff, Problem, Score
+from jaxsurv.core.equation import Autodiff, Equation, Problem, Root, Score, find_root
 from jaxsurv.core.histories import Subjects
-from jaxsurv.core.root import Root, find_root
 from jaxsurv.core.sample import Sample, in_risk_sets, varies_in_every_direction
-from jaxsurv.numerics.compiling import quick_jit
 from jaxsurv.numerics.implicit import sparse_jvp
-from jaxsurv.numerics.risk_sets import risk_sets
-from jaxsurv.numerics.running import running
-from jaxsurv.numerics.solvers import Newton
-from jaxsurv.numerics.tuning import tuning
+from jaxsurv.numerics.risk_sets import risk_sets, running
+from jaxsurv.numerics.solvers import Newton, iterate
+from jaxsurv.numerics.tuning import quick_jit, tuning
 from jaxsurv.options import rho_of
 
 TRANSFORMATION_MODELS = ("ph", "po")  # those in which h₂ is estimated
@@ -39,7 +35,6 @@ TIE = 1e-10  # closer times are equal, on the scale of either model; the mean ex
 _FAR = 1e3  # beyond any value of h₂
 # Deaths are often few, and smoothing over the whole covariance then inflates the estimate.
 _SHARE_OF_COVARIANCE = 0.5
-_MOST_ODDS_STEPS = 100
 _ODDS_TOLERANCE = 1e-8  # of Newton's last relative step, which leaves an error of about its square
 
 
@@ -93,8 +88,8 @@ def _fit_transformation(subjects: Subjects, model: str) -> TerminalFit:
 
 
 @dataclass(frozen=True)
-class Transformation:
-    r"""The `Equation` :math:`\sum_i w_i Z_i [\delta_i - \Lambda\{h_2(X_i) - \eta^\top Z_i\}]`.
+class Transformation(Equation):
+    r"""The equation :math:`\sum_i w_i Z_i [\delta_i - \Lambda\{h_2(X_i) - \eta^\top Z_i\}]`.
 
     Λ, the cumulative hazard of ξ, is exp for "ph", which gives Cox's score with Breslow's ties,
     and :math:`\log(1 + e^u)` for "po". At each death h₂ steps up so far that the subjects at risk
@@ -117,8 +112,7 @@ class Transformation:
             return _odds(eta, data, weight)
         return CoxEquation("breslow").cumulative_hazard(eta, data, weight)
 
-    @staticmethod
-    def is_estimable(data: CoxData, weight: Array) -> Array:
+    def is_estimable(self, data: CoxData, weight: Array) -> Array:
         """Whether the covariates vary among the deaths."""
         return varies_in_every_direction(data.x, weight * data.event)
 
@@ -278,7 +272,8 @@ def _odds_in_order(ratio: Array, weight: Array, deaths: Array, stop: Array) -> A
             change = shortfall * total / (at_risk @ (rate / (1 + step * rate)))
             return step + change, change / step
 
-        return odds + _repeat_newton(improve, jnp.expm1(deaths / total) * total / (at_risk @ rate))
+        start = jnp.expm1(deaths / total) * total / (at_risk @ rate)
+        return odds + iterate(improve, start, _ODDS_TOLERANCE)
 
     def advance(odds: Array, item: tuple[Array, Array]) -> tuple[Array, Array]:
         odds = lax.cond(item[1] > 0, after_deaths, lambda odds, *_: odds, odds, *item)
@@ -298,25 +293,7 @@ def _odds_at_once(ratio: Array, weight: Array, deaths: Array, stop: Array) -> Ar
     at_risk = lax.cumsum(jax.ops.segment_sum(weight, stop, len(deaths)), reverse=True)
     hazard = jnp.where(deaths > 0, deaths / jnp.where(deaths > 0, at_risk, 1), 0)
     start = jnp.expm1(jnp.cumsum(hazard)) * weight.sum() / (weight @ ratio)
-    return _repeat_newton(improve, start)
-
-
-def _repeat_newton(improve: Callable[[Array], tuple[Array, Array]], start: Array) -> Array:
-    """Repeat a Newton step until the relative change that it reports is small, or else give NaN.
-
-    The shared solver would invert a full slope. Here there is an unknown for each subject, so that
-    would take cubic time, where the two diagonals of this slope take linear time.
-    """
-
-    def unfinished(state: tuple[Array, Array, int]) -> Array:
-        return (state[1] > _ODDS_TOLERANCE) & (state[2] < _MOST_ODDS_STEPS)
-
-    def step(state: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
-        value, change = improve(state[0])
-        return value, jnp.abs(change).max(), state[2] + 1
-
-    value, change, _ = lax.while_loop(unfinished, step, (start, jnp.array(jnp.inf), 0))
-    return jnp.where(change <= _ODDS_TOLERANCE, value, jnp.nan)
+    return iterate(improve, start, _ODDS_TOLERANCE)
 
 
 def _odds_equations(

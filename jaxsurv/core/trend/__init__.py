@@ -27,28 +27,23 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 from numpy.typing import NDArray
 
-from jaxsurv.core.equation import Problem
-from jaxsurv.core.inference import Estimate, check_variance, conclude
-from jaxsurv.core.jackknife import jackknife
-from jaxsurv.core.null_score import Solved
-from jaxsurv.core.precision import working_dtype
-from jaxsurv.core.resample import Progress, Refit, resample
-from jaxsurv.core.root import Root
-from jaxsurv.core.sample import weights_and_clusters
+from jaxsurv.core.equation import Problem, Root
+from jaxsurv.core.hypotheses import Solved
+from jaxsurv.core.inference import Estimate, infer
+from jaxsurv.core.resampling import Progress, Variance
+from jaxsurv.core.sample import weights_and_clusters, working_dtype
 from jaxsurv.core.trend_objective import (
     DISTINCT,
     ExactRefit,
     Objective,
+    SmoothRefit,
     TrendData,
+    TrendEquation,
     find_minima,
-    refit_on_line,
-    refit_smooth,
     solve_exact,
-    trend_equation,
 )
-from jaxsurv.numerics.compiling import quick_jit
 from jaxsurv.numerics.implicit import implicit_root, refuse_derivatives
-from jaxsurv.numerics.tuning import full_precision
+from jaxsurv.numerics.tuning import full_precision, quick_jit
 from jaxsurv.options import COMPARABILITY, METHODS, TREND_VARIANCES, check_choice, check_count
 
 TIE = 1e-9  # logs of gaps that differ by less are equal
@@ -136,7 +131,7 @@ def fit_gap_trend(
     dtype = working_dtype(dtype)
     check_choice("comparability", comparability, COMPARABILITY)
     check_choice("method", method, METHODS)
-    check_variance(variance, TREND_VARIANCES, n_resamples, key, chunk_size)
+    options = Variance(variance, n_resamples, key, chunk_size, progress, TREND_VARIANCES)
     slots = len(pairs.earlier) if n_clusters is None else n_clusters
     check_count("n_clusters" if n_clusters is not None else "the number of pairs", slots, 1, 2**31)
     strong, exact = comparability == "strong", method == "exact"
@@ -145,19 +140,16 @@ def fit_gap_trend(
         pairs = refuse_derivatives(reason, pairs)
 
     windowed, problem, basis, coef, steps = _search(pairs, strong, exact, slots, dtype)
-    refit: Refit = refit_on_line if exact else refit_smooth
     if exact and len(coef) > 1:
         if isinstance(coef, jax.core.Tracer):
             raise TypeError("method='exact' with several covariates cannot run under jit or vmap")
         vertex, programs = solve_exact(*jax.device_get((problem, problem.weight)))
-        coef, steps, refit = jnp.asarray(vertex, dtype), jnp.int32(programs), ExactRefit()
+        coef, steps = jnp.asarray(vertex, dtype), jnp.int32(programs)
     root, details = _root_and_details(windowed, problem, basis, coef, steps, exact)
-    # The jackknife is always of the smooth fit: for an exact one it fails, as it does for a median.
-    root, refits = jackknife(
-        problem, root, refit_smooth, variance, n_resamples, chunk_size, progress
+    unsmoothed = ExactRefit(on_host=len(coef) > 1) if exact else None
+    return infer(
+        problem, root, options, SmoothRefit(), basis=basis, details=details, exact=unsmoothed
     )
-    draws = resample(problem, root, refit, variance, n_resamples, key, chunk_size, progress)
-    return conclude(root, draws, basis)._replace(details=details | refits)
 
 
 def solved_trend(pairs: GapPairs, coef: NDArray, comparability: str, n_clusters: int) -> Solved:
@@ -296,7 +288,7 @@ def _pose(pairs: Windows, slots: int) -> tuple[Problem, Array, Array]:
         size=jnp.stack([-size * limited / 2, size, -size * limited / 2]),
         subject=pairs.subject,
     )
-    problem = Problem(trend_equation, TrendData(objective), used, jnp.arange(slots))
+    problem = Problem(TrendEquation(), TrendData(objective), used, jnp.arange(slots))
     return problem, scale * to_whitened / unit[:, None], least_squares / scale
 
 

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jaxsurv.core.histories import prepare
-from jaxsurv.core.inference import conclude
+from jaxsurv.core.inference import infer
 from jaxsurv.core.recurrent.checks import check_terminal
 from jaxsurv.core.recurrent.terminal import fit_terminal
 from tests.core.recurrent import literal
@@ -17,7 +17,7 @@ pytestmark = pytest.mark.usefixtures("x64")
 def checked(data, model):
     subjects = prepare(data)
     fit = fit_terminal(subjects, model, "logrank")
-    found = conclude(fit.root, None, fit.basis)
+    found = infer(fit.problem, fit.root, basis=fit.basis)
     check = check_terminal(data, model, found.coef, found.influence, jax.random.key(0), 200)
     return np.array(found.coef), jax.device_get(check)
 

@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxsurv.core.aft.kernel import Smoothing
 from jaxsurv.core.histories import prepare
 from jaxsurv.core.huang_wang import mean_count
 from jaxsurv.core.recurrent.kernels import LogrankKernel, PairKernel, Recurrences, censored_share
 from jaxsurv.core.recurrent.terminal import Models, Transformation, transformation_data, unit_of
+from jaxsurv.core.smoothing import Smoothing
 from jaxsurv.numerics.tuning import Tuning
 from tests.core.recurrent import literal
 
@@ -22,7 +22,7 @@ def smoothed(histories, models, matrix):
     subjects = prepare(histories)
     eta = ETA / unit_of(models.terminal, subjects)
     data = Recurrences.of(models, subjects, eta).given(eta, subjects.weight, steps=True)
-    data = data._replace(rows=data.rows._replace(smoothing=Smoothing(matrix, 0.0)))
+    data = data._replace(smoothing=Smoothing(matrix, 0.0))
     return BETA / unit_of(models.event, subjects), data, subjects.weight
 
 
