@@ -35,11 +35,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import block_diag
-from numpy.typing import NDArray
 
 from jaxsurv.core.histories import Histories, Subjects, prepare
 from jaxsurv.core.hypotheses import null_paths, supremum_test
-from jaxsurv.core.inference import Estimate, infer
+from jaxsurv.core.inference import infer
 from jaxsurv.core.recurrent.fit import fit_recurrent_aft
 from jaxsurv.core.recurrent.kernels import Recurrences, common_limits
 from jaxsurv.core.recurrent.terminal import (
@@ -95,9 +94,8 @@ def select_models(
     for model in terminal_models:
         fit = fit_terminal(subjects, model, terminal_rank_weight)
         found = infer(fit.problem, fit.root, basis=fit.basis * unit_of(model, subjects))
-        checks[model] = check_terminal(
-            histories, model, *_coef_and_influence(found), key, n_resamples
-        )
+        eta = np.where(found.converged, found.coef, np.nan)
+        checks[model] = check_terminal(histories, model, eta, found.influence, key, n_resamples)
     terminal, checks = _choose(checks), {}
     if terminal.best is None:
         return terminal, Choice({}, None)
@@ -109,15 +107,11 @@ def select_models(
             terminal_rank_weight=terminal_rank_weight,
             kernel=kernel,
         )
-        models = Models(model, terminal.best)
+        models, coef = Models(model, terminal.best), np.where(found.converged, found.coef, np.nan)
         checks[model] = check_recurrences(
-            histories, models, *_coef_and_influence(found), key, n_resamples
+            histories, models, coef, found.influence, key, n_resamples
         )
     return terminal, _choose(checks)
-
-
-def _coef_and_influence(found: Estimate) -> tuple[NDArray, Array]:
-    return np.where(found.converged, found.coef, np.nan), found.influence
 
 
 def _choose(checks: dict[str, ScoreCheck]) -> Choice:
@@ -197,7 +191,7 @@ def _in_user_units(point: Array, unit: Array, model: str) -> Array:
 
 
 class _Residuals(NamedTuple):
-    """Events at their residuals, among subjects that are at risk up to theirs."""
+    """The residuals of `e` events, and the `limit` up to which each subject is at risk."""
 
     residual: Array  # (e,)
     subject: Array  # (e,)
@@ -221,9 +215,7 @@ def _along_residuals(
     x, weight, fitted = subjects.x, subjects.weight, residuals_at(coef)
     counted = (fitted.counted * weight[fitted.subject]) > 0
     grid = _quantiles(fitted.residual, counted)
-    observed, by_weight = jax.linearize(
-        lambda weight: _logrank_path(fitted, x, weight, grid), weight
-    )
+    observed, by_weight = jax.linearize(lambda w: _logrank_path(fitted, x, w, grid), weight)
 
     def score_at(offset: Array) -> Array:
         return _logrank_path(residuals_at(coef + offset), x, weight, grid).ravel()

@@ -20,8 +20,8 @@ from jax import Array
 from jax.scipy.linalg import block_diag
 from numpy.typing import NDArray
 
-from jaxsurv.core.aft.methods import Exact
-from jaxsurv.core.aft.smooth import rank_null_score
+from jaxsurv.core.aft.exact import ExactRefit
+from jaxsurv.core.aft.fit import RankFit
 from jaxsurv.core.equation import Equation, Problem, Root, Score
 from jaxsurv.core.histories import Histories, Subjects, prepare
 from jaxsurv.core.hypotheses import NullScore, Solved
@@ -136,10 +136,10 @@ def recurrent_null_score(
     subjects = prepare(histories)
     in_beta, in_eta = subjects.blocks.split(held).values()
     terminal = fit_terminal(subjects, models.terminal, rank_weight)
+    if in_eta.any() and models.terminal in TRANSFORMATION_MODELS:
+        return Solved.at(terminal.problem, terminal.root, terminal.basis).null_score(in_eta)
     if in_eta.any():
-        fit = Solved.at(terminal.problem, terminal.root, terminal.basis)
-        ranks = models.terminal not in TRANSFORMATION_MODELS
-        return rank_null_score(fit, in_eta) if ranks else fit.null_score(in_eta)
+        return RankFit(terminal.problem, terminal.root, terminal.basis, {}).null_score(in_eta)
     problem, root, *_ = _fit_smooth(subjects, terminal, models, kernel)
     data = problem.data, terminal.root
     problem = replace(problem, equation=_AllowingForTerminal(problem.equation), data=data)
@@ -240,7 +240,7 @@ class _JointRefit(Refit):
         if self.kernel == "logrank":
             of_beta = LogrankRefit(smooth=not exact)
         if exact and data.exits.models.terminal not in TRANSFORMATION_MODELS:
-            of_eta = Exact(data.terminal.equation.rho)
+            of_eta = ExactRefit()
 
         def solve(refit: Refit, problem: Problem, name: str) -> Array:
             return refit(problem, blocks.root(root, name), weight, target[blocks[name]])

@@ -234,6 +234,7 @@ class _PairHinges:
         offset, followed, time = map(np.asarray, _exact_offsets(data, kernel))
         subject, x = np.asarray(data.subjects.subject), np.asarray(data.subjects.x)
         events, partners = np.flatnonzero(w[subject] * followed), np.flatnonzero(w)
+        # The linear program wants offsets of order 1, and weights that add up to 1.
         self.unit = np.std(time[events]) or 1.0
         self.total = w[subject[events]].sum()
         self.offset = offset[np.ix_(events, partners)] / self.unit
@@ -265,6 +266,7 @@ class _PairHinges:
         return height
 
     def _tangent(self, height: NDArray) -> Tangent:
+        """The tangent at the hinges' `height`s. They are overwritten, as the array is large."""
         value = self.w_i @ np.maximum(height, 0, out=height) @ self.w_j
         on = np.sign(height, out=height)
         slope = (self.w_i * (on @ self.w_j)) @ self.x_i - (self.w_j * (self.w_i @ on)) @ self.x_j
@@ -273,7 +275,7 @@ class _PairHinges:
 
 @partial(jax.jit, static_argnames="kernel")
 def _exact_offsets(data: Recurrences, kernel: str) -> tuple[Array, Array, Array]:
-    """The hinges' offsets, which a censored recurrence never reaches; and `followed` and `time`."""
+    """The hinges' offsets, −`NEVER` where a pair censors the recurrence; `followed`; `time`."""
     to_exit, offset = _margins(data, jnp.arange(len(data.subjects.x)), kernel)
     return jnp.where(to_exit >= -TIE, offset, -NEVER), data.followed, data.time
 
@@ -315,9 +317,8 @@ class LogrankKernel(_Kernel):
             return s * s * (3 - 2 * s)
 
         def block(partners: Array, w_l: Array) -> Array:
-            return at_risk(limit[partners][None, :] - residual[:, None]) @ with_ones(
-                w_l, x[partners]
-            )
+            margin = limit[partners][None, :] - residual[:, None]
+            return at_risk(margin) @ with_ones(w_l, x[partners])
 
         sums = over_blocks(block, data.partners(w))
         mean = sums[:, 1:] / jnp.where(sums[:, :1] > 0, sums[:, :1], 1)

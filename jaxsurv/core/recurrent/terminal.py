@@ -17,9 +17,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsurv.core.aft.equation import RankEquation
-from jaxsurv.core.aft.smooth import fit_smooth
-from jaxsurv.core.cox.equation import CoxData, CoxEquation
+from jaxsurv.core.aft.fit import solve_rank
+from jaxsurv.core.cox import CoxData, CoxEquation
 from jaxsurv.core.equation import Autodiff, Equation, Problem, Root, Score, find_root
 from jaxsurv.core.histories import Subjects
 from jaxsurv.core.sample import Sample, in_risk_sets, varies_in_every_direction
@@ -27,7 +26,6 @@ from jaxsurv.numerics.implicit import sparse_jvp
 from jaxsurv.numerics.risk_sets import risk_sets, running
 from jaxsurv.numerics.solvers import Newton, iterate
 from jaxsurv.numerics.tuning import quick_jit, tuning
-from jaxsurv.options import rho_of
 
 TRANSFORMATION_MODELS = ("ph", "po")  # those in which h₂ is estimated
 NEVER = 200.0  # stands for an infinite log time, which would turn derivatives into NaN
@@ -72,10 +70,8 @@ def fit_terminal(subjects: Subjects, model: str, rank_weight: str) -> TerminalFi
     if model in TRANSFORMATION_MODELS:
         return _fit_transformation(subjects, model)
     sample = Sample(scale_of(model, subjects.exit), subjects.terminal, subjects.x, subjects.weight)
-    equation = RankEquation(rho_of(rank_weight, None), "pairs")
-    settings = equation, Newton(), subjects.x.dtype, _SHARE_OF_COVARIANCE
-    fit = fit_smooth(sample, None, None, "adaptive", *settings)
-    return TerminalFit(fit.problem, fit.root, fit.problem.data.rows.x, fit.basis)
+    fit = solve_rank(sample, rank_weight, share=_SHARE_OF_COVARIANCE)
+    return TerminalFit(fit.problem, fit.root, fit.problem.data.x, fit.basis)
 
 
 @partial(quick_jit, static_argnames="model")
