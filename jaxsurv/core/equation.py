@@ -195,17 +195,20 @@ class Autodiff(Equation):
         return cls(function, is_loss, digest.digest())
 
     def __call__(self, coef: Array, data: Any, weight: Array) -> Score:
-        def function(coef: Array, data: Any, weight: Array) -> Array:
-            return jnp.asarray(self.function(coef, data, weight), coef.dtype)
-
-        value = jax.grad(function) if self.is_loss else function
         with memory_shared_by(len(coef)):  # a Jacobian computes all its rows or columns at once
             return Score(
-                loss=function(coef, data, weight) if self.is_loss else None,
-                value=value(coef, data, weight),
-                slope=jax.jacfwd(value)(coef, data, weight),
-                influence=jax.jacrev(value, argnums=2)(coef, data, weight).T * weight[:, None],
+                loss=self._evaluate(coef, data, weight) if self.is_loss else None,
+                value=self.value(coef, data, weight),
+                slope=jax.jacfwd(self.value)(coef, data, weight),
+                influence=jax.jacrev(self.value, 2)(coef, data, weight).T * weight[:, None],
             )
+
+    def value(self, coef: Array, data: Any, weight: Array) -> Array:
+        """The function itself, or the gradient of a loss."""
+        return (jax.grad(self._evaluate) if self.is_loss else self._evaluate)(coef, data, weight)
+
+    def _evaluate(self, coef: Array, data: Any, weight: Array) -> Array:
+        return jnp.asarray(self.function(coef, data, weight), coef.dtype)
 
 
 def _constants(part: Any) -> Iterator[Any]:

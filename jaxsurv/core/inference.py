@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxsurv.core.equation import Autodiff, Problem, Root, Sandwich, find_root
@@ -26,7 +26,11 @@ from jaxsurv.core.resampling import (
     resample,
 )
 from jaxsurv.core.sample import weights_and_clusters, working_dtype
-from jaxsurv.numerics.implicit import differentiable_if, with_unknown_derivatives
+from jaxsurv.numerics.implicit import (
+    differentiable_if,
+    with_unknown_derivatives,
+    without_derivatives,
+)
 from jaxsurv.numerics.solvers import Newton, Solver, as_solver
 from jaxsurv.numerics.tuning import full_precision, quick_jit
 from jaxsurv.options import MAX_RESAMPLES as MAX_RESAMPLES  # moved
@@ -341,10 +345,35 @@ def _count_rows(arrays: Any) -> int:
 
 @partial(jax.jit, static_argnames="solver")
 def _find_informative_root(problem: Problem, start: Array, solver: Solver) -> Root:
-    """Refuse a sandwich that is singular by design: of too few clusters, or of unused weights."""
+    """Find the root of a user's equation, which cannot say for itself whether it has one."""
     root = find_root(problem, start, solver)
+    # With too few clusters, or with weights that the function ignores, the sandwich is singular.
     informative = (root.sandwich.terms != 0).any(axis=1).sum() > len(start)
-    return root._replace(converged=root.converged & informative)
+    infinite = without_derivatives(lambda: _has_faded_out(problem, start, root))
+    return root._replace(converged=root.converged & informative & ~infinite)
+
+
+def _has_faded_out(problem: Problem, start: Array, root: Root) -> Array:
+    """Whether an equation has only rounded to 0, on the way to an infinite estimate.
+
+    There are two signs, and neither depends on units. The slope has all but vanished: with it, a
+    Newton step from the start would go far beyond the root. A sound fit from a distant start can
+    show that too, but not the second sign, that the equation is still 0 as far again past the root.
+    """
+    distance, (bread, terms) = root.coef - start, root.sandwich
+    points = jnp.stack([start, root.coef + distance])
+
+    def evaluate(k: int, values: Array) -> Array:
+        return values.at[k].set(problem.value(points[k], problem.weight))
+
+    # A Newton step along a fading tail divides the slope by about e, so a short search cannot have
+    # lost it. Such a fit is spared these two evaluations, which would add a tenth to its time.
+    count = jnp.where(root.converged & (root.iterations > 10), 2, 0)
+    before, beyond = lax.fori_loop(0, count, evaluate, jnp.zeros_like(points))
+    small = jnp.finfo(start.dtype).eps ** 0.5
+    no_slope = small * jnp.abs(bread @ before) > jnp.abs(distance) + root.sandwich.se
+    still_zero = jnp.abs(beyond) <= small * jnp.linalg.norm(terms, axis=0)
+    return (no_slope & still_zero).any()
 
 
 def conclude(root, draws=None, basis=None):  # type: ignore  # to be deleted

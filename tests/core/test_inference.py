@@ -167,6 +167,21 @@ def test_a_separated_logistic_regression_does_not_converge(outcome):
     assert not core.estimate(START, (x, y), loss=logistic_loss).converged
 
 
+@pytest.mark.parametrize("unit", [1e-8, 1, 1e8])
+def test_a_gradient_that_has_rounded_to_0_is_no_root_but_a_distant_start_is_no_fault(unit):
+    def equation(beta, data, weights):
+        x, y = data
+        return (weights * (jnp.expm1(x @ beta) + 1 - y)) @ x  # the mean is 0 below −37
+
+    group = np.arange(60) % 2
+    x = np.column_stack([1 - group, group * unit])
+    y = np.random.default_rng(0).poisson(3, 60) * 1.0
+    sound = core.estimate([0, 45 / unit], (x, y), equation=equation)
+    assert sound.converged
+    assert_close(np.exp(x[:2] @ sound.coef), [y[::2].mean(), y[1::2].mean()], 1e-12)
+    assert not core.estimate([0, 0], (x, y * (1 - group)), equation=equation).converged
+
+
 @pytest.mark.parametrize(
     "wrong",
     [

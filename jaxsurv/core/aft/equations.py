@@ -228,7 +228,11 @@ def _large_gehan_by_sorting(beta: Array, data: RankData, weight: Array, offsets:
     # XLA gives one sort only one core, so each turn of the loop takes two points.
     _, (losses, values) = lax.scan(at_point, None, offsets, unroll=2)
 
-    residual = _residuals(beta + 0 * values[0], data, weight)
+    # XLA would set up the influences before that loop. A dependence on its result makes them wait
+    # and reuse its memory: for 2²⁰ rows and two covariates, a fit takes 265 MB in place of 290 MB.
+    # `lax.optimization_barrier` does not have this effect.
+    beta = beta + 0 * values[0]
+    residual = _residuals(beta, data, weight)
     ranking = rank(residual)
     order = ranking.order
     residual, event, ranked = residual[order], data.event[order], weight[order] / weight.sum()
@@ -237,9 +241,8 @@ def _large_gehan_by_sorting(beta: Array, data: RankData, weight: Array, offsets:
         own = _unsmoothed_gehan(ranking, residual, event, data.x[order, k][:, None], ranked)[2]
         return influence.at[:, k].set(ranking.unsort(own[:, 0]))
 
-    influence = lax.fori_loop(
-        0, len(beta), fill, jnp.broadcast_to(beta + 0 * values[0], data.x.shape)
-    )
+    unset = jnp.broadcast_to(beta, data.x.shape)  # zeros would not wait, and all is overwritten
+    influence = lax.fori_loop(0, len(beta), fill, unset)
     return _mean_score(offsets, losses, values, influence)
 
 
