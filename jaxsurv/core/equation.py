@@ -76,9 +76,7 @@ class Problem:
 
     def value(self, coef: Array, weight: Array) -> Array:
         """Evaluate the estimating function alone, under other weights."""
-        if hasattr(self.equation, "value"):
-            return self.equation.value(coef, self.data, weight)
-        return self.equation(coef, self.data, weight).value
+        return self.equation.value(coef, self.data, weight)
 
     def by_cluster(self, array: Array) -> Array:
         """Sum rows within clusters. The result has `m` rows too: zeros for unused numbers."""
@@ -90,8 +88,7 @@ class Problem:
 
     def is_estimable(self, weight: Array) -> Array:
         """Whether the root is finite under these weights, as far as the equation can tell."""
-        check = getattr(self.equation, "is_estimable", None)
-        return jnp.array(True) if check is None else check(self.data, weight)
+        return self.equation.is_estimable(self.data, weight)
 
 
 class Sandwich(NamedTuple):

@@ -121,7 +121,7 @@ def infer(
         root, of_exact = exact.find_root(problem, root)
     draws = None
     if variance.kind in RESAMPLING:
-        draws = resample(problem, root, exact or refit, variance)
+        draws = resample(problem, root, exact or refit, variance, variance.n_resamples)
     correction = correction if variance.kind == "sandwich" else None
     found = _conclude(root, draws, basis, variance.kind == "model", correction)
     return found._replace(details=(details or {}) | of_exact | of_jackknife | found.details)
@@ -374,11 +374,3 @@ def _has_faded_out(problem: Problem, start: Array, root: Root) -> Array:
     no_slope = small * jnp.abs(bread @ before) > jnp.abs(distance) + root.sandwich.se
     still_zero = jnp.abs(beyond) <= small * jnp.linalg.norm(terms, axis=0)
     return (no_slope & still_zero).any()
-
-
-def conclude(root, draws=None, basis=None):  # type: ignore  # to be deleted
-    return _conclude(root, draws, basis, False, None)
-
-
-def check_variance(variance, allowed, n_resamples, key, chunk_size):  # type: ignore  # to be deleted
-    Variance(variance, n_resamples, key, chunk_size, None, allowed)

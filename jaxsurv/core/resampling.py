@@ -91,19 +91,19 @@ class SolveAgain(Refit):
 # Drawing
 
 
-def resample(problem: Problem, root: Root, refit: Refit, variance: Variance) -> Array:
-    """Draw (n_resamples, p) coefficients, in chunks, and report the progress after each."""
+def resample(problem: Problem, root: Root, refit: Refit, variance: Variance, count: int) -> Array:
+    """Draw (count, p) coefficients, in chunks, and report the progress after each."""
     problem, root = lax.stop_gradient((problem, root))
-    kind, count, progress = variance.kind, variance.n_resamples, variance.progress
+    kind, progress = variance.kind, variance.progress
     solves = kind != "score-bootstrap"
     # Draws of the score bootstrap share their sums over pairs, so a batch pays on any device.
     most = variance.chunk_size or (tuning().solves_at_once if solves else 1000)
-    on_host = solves and getattr(refit, "on_host", False)
+    on_host = solves and refit.on_host
     step = variance.chunk_size or (10 if on_host else max(most, 10))
-    count += kind == "jackknife"  # whose first draw leaves no cluster out
     size = min(step, count) if progress or on_host else count
     draw = _draw_on_host if on_host else partial(_draw, most=most)
-    key, chunks = None if kind == "jackknife" else variance.key, []
+    key = variance.key if kind in RESAMPLING else None
+    chunks = []
     for first in range(0, count, size):
         chunks.append(draw(problem, root, key, np.arange(first, first + size), refit, kind))
         if progress:
@@ -172,7 +172,7 @@ def _perturb(
     key = jax.random.fold_in(key, number)
     active = problem.active_clusters()
     slots, dtype = len(active), problem.weight.dtype
-    position = jnp.cumsum(active) - 1
+    position = jnp.cumsum(active) - 1  # among the clusters with any weight
     if kind == "perturbation":  # this sum is normal, with the variance of U
         normal = jax.random.normal(key, (slots,), dtype)
         return problem.weight, normal[position] @ root.sandwich.terms
@@ -222,8 +222,8 @@ def jackknife(
     MacKinnon, Nielsen and Webb (2023), Journal of Applied Econometrics 38, 671-694.
     """
     ranked, ranked_root, order = _heaviest_first(*lax.stop_gradient((problem, root)))
-    variance = replace(variance, n_resamples=max(2, min(variance.n_resamples, len(order))))
-    refits = resample(ranked, ranked_root, refit, variance)
+    count = 1 + min(variance.n_resamples, len(order))
+    refits = resample(ranked, ranked_root, refit, variance, count)
     return _with_changes(problem, root, order, refits)
 
 
@@ -243,7 +243,7 @@ def _with_changes(
 ) -> tuple[Root, dict[str, Array]]:
     left_out = order[: len(refits) - 1]
     # Changes are measured from the refit that leaves nothing out, so the solver's error cancels.
-    change = refits[:1] - refits[1 : 1 + len(left_out)]
+    change = refits[:1] - refits[1:]
     active, influence = problem.active_clusters(), root.sandwich.influence
     solved = jnp.isfinite(change).all(axis=1) & active[left_out]
     influence = influence.at[left_out].set(jnp.where(solved[:, None], change, influence[left_out]))

@@ -130,8 +130,8 @@ class Axes(NamedTuple):
 def whiten(x: Array, weight: Array) -> tuple[Array, Axes]:
     """Transform covariates to mean 0 and identity covariance, or to NaN if they are collinear.
 
-    In these coordinates no tolerance depends on the user's units.
-    Any invertible change of coordinates gives the same fit, so derivatives hold this one fixed.
+    In these coordinates no tolerance depends on the user's units. Any invertible change of
+    coordinates gives the same fit, so derivatives hold this one fixed.
     """
     x = centre(x, weight)
     scaled = lax.stop_gradient(x * jnp.sqrt(weight / weight.sum())[:, None])

@@ -68,6 +68,7 @@ def find_adaptive_root(
     and its root. Both have implicit derivatives.
     """
     p = len(start)
+    # The unknowns are β and the lower triangle of H. `place` tells where each entry of H lies.
     lower = np.tril_indices(p)
     place = np.zeros((p, p), int)
     place[lower] = place.T[lower] = p + np.arange(len(lower[0]))
@@ -124,6 +125,7 @@ def _alternate(
         now, last = (precision @ lacking, coef - old), (state.matrix_step, state.coef_step)
 
         def product(a: tuple[Array, Array], b: tuple[Array, Array]) -> Array:
+            """The inner product of two steps of (H, β), on the scale of standard errors."""
             return (a[0] * b[0].T / 4 + jnp.outer(a[1], b[1]) * precision).sum()
 
         # With few events, or on a step function, the rounds can oscillate for ever.

@@ -76,9 +76,8 @@ class Newton:
             trial = best.x - length * step
             local = evaluate(trial)
             next_inverse, converged = _judge(trial, local, self.tolerance)
-            better = (
-                _is_progress(best.local, inverse_slope, local) & jnp.isfinite(next_inverse).all()
-            )
+            better = _is_progress(best.local, inverse_slope, local)
+            better &= jnp.isfinite(next_inverse).all()
             steps = best.steps + 1
             accepted = State(Solution(trial, converged, steps, local), next_inverse, first.length)
             rejected = State(best._replace(steps=steps), inverse_slope, length / 4)

@@ -1,3 +1,3 @@
-from jaxsurv.core.aft.equations import RankData as RankData  # noqa: F401  # moved
-from jaxsurv.core.aft.equations import RankEquation as RankEquation  # noqa: F401  # moved
-from jaxsurv.core.aft.equations import Repeats as Repeats  # noqa: F401  # moved
+from jaxsurv.core.aft.equations import RankData as RankData  # moved
+from jaxsurv.core.aft.equations import RankEquation as RankEquation  # moved
+from jaxsurv.core.aft.equations import Repeats as Repeats  # moved

@@ -61,10 +61,6 @@ class RankData(NamedTuple):
     repeats: Repeats | None = None  # for the pairs, which then compare only the distinct rows
     jitter: Array | None = None  # (m,) for sorting, which adds it to spread tied log times
 
-    @property
-    def rows(self) -> "RankData":  # to be deleted
-        return self
-
     def take(self, rows: Array) -> "RankData":
         """Some of the rows, under the same smoothing."""
         return RankData(self.log_time[rows], self.event[rows], self.x[rows], self.smoothing)

@@ -39,7 +39,7 @@ class ExactRefit(Refit):
 
     on_host = True
 
-    def find_root(self, problem: Problem, smooth: Root) -> tuple[Root, dict[str, Any]]:
+    def find_root(self, problem: Any, smooth: Root) -> tuple[Root, dict[str, Any]]:
         """The exact root, with the details that `fit_aft` describes."""
         if isinstance(smooth.coef, jax.core.Tracer):
             raise TypeError("method='exact' calls HiGHS, so it cannot run under jit, vmap or grad")
@@ -58,10 +58,9 @@ class ExactRefit(Refit):
         return self._solve(problem, root, weight, target).coef
 
     def _solve(self, problem: Any, near: Root, weight: Array, target: Any) -> "ExactSolution":
-        sample, start = (
-            Sample(*problem.data[:3], weight),
-            np.where(near.converged, near.coef, np.nan),
-        )
+        log_time, event, x = problem.data[:3]
+        sample = Sample(log_time, event, x, weight)
+        start = np.where(near.converged, near.coef, np.nan)
         return solve_exact(sample, start, rho=problem.equation.rho, target=target)
 
 
@@ -204,9 +203,8 @@ def _score(rows: "_Rows", coef: NDArray, rho: float | None) -> _Score:
     if rho is not None:
         survival = np.cumprod(1 - tally.rate(rows.deaths / rows.weight))
         event_weight = event_weight * (np.append(1.0, survival[:-1]) ** rho / at_risk)[tie]
-    factor = (
-        event_weight * at_risk[tie] - rows.weight * np.bincount(tie, event_weight).cumsum()[tie]
-    )
+    passed = np.bincount(tie, event_weight).cumsum()[tie]
+    factor = event_weight * at_risk[tie] - rows.weight * passed
     return _Score(factor @ rows.x, event_weight)
 
 
@@ -222,13 +220,13 @@ class _Rows(NamedTuple):
 
 
 def _distinct_rows(sample: Sample) -> _Rows | None:
-    """Merge equal rows and standardise them; None if there is nothing to fit."""
+    """Merge equal rows and standardise them, or return None if there is nothing to fit."""
     table = np.column_stack([np.asarray(sample.log_time, float), np.asarray(sample.x, float)])
     weight = np.ones(len(table)) if sample.weight is None else np.asarray(sample.weight, float)
-    live = np.flatnonzero(weight)
-    live = live[np.lexsort(table[live].T)]
-    table, weight = table[live], weight[live]
-    deaths = weight * np.asarray(sample.event)[live]
+    used = np.flatnonzero(weight)
+    used = used[np.lexsort(table[used].T)]
+    table, weight = table[used], weight[used]
+    deaths = weight * np.asarray(sample.event)[used]
     if not (np.isfinite(table).all() and (weight > 0).all() and 0 < deaths.sum() < np.inf):
         return None
 

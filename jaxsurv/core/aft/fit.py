@@ -301,9 +301,9 @@ def solve_rank(
     dtype, kind, solver = working_dtype(dtype), smoothing_name(smoothing), as_solver(solver)
     name, sparse, repeats = Algorithm.of(algorithm)
     equation = RankEquation(rho_of(rank_weight, rho), name, sparse)
-    matrix, p = None, jnp.shape(sample.x)[-1]
+    matrix = None
     if kind == "matrix":
-        matrix = jnp.asarray(smoothing, dtype)
+        matrix, p = jnp.asarray(smoothing, dtype), jnp.shape(sample.x)[-1]
         if matrix.shape != (p, p):
             raise ValueError(f"a smoothing matrix must have shape ({p}, {p}), not {matrix.shape}")
     if share is None:
@@ -367,7 +367,7 @@ def _solve(
     elif kind == "heller":
         # Heller (2007), Journal of the American Statistical Association 102, 552-559.
         bandwidth = _sd(y - x @ start, weight * event) * n**-0.26
-        problem = smoothed_by(problem, 0 * eye, bandwidth)
+        problem = smoothed_by(problem, jnp.zeros_like(eye), bandwidth)
         root = find_root(problem, start, solver)
         coarseness = jnp.full_like(floor, least / bandwidth**2)
     else:
@@ -388,7 +388,8 @@ def _solve(
     return RankFit(problem, root, axes.basis, details)
 
 
-# Sorting takes most of the time of a large fit, and the slower compilation does not shorten it.
+# The sorted algorithm compiles quickly at any size. The slower compilation does little for a sort,
+# and holds on to 150 MB of memory.
 _SOLVE = {
     "pairs": quick_jit(_solve, static_argnums=range(3, 8)),
     "sorted": quick_jit(_solve, static_argnums=range(3, 8), up_to=math.inf),

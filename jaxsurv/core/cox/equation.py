@@ -1,5 +1,5 @@
-from jaxsurv.core.cox import CoxData as CoxData  # noqa: F401  # moved
-from jaxsurv.core.cox import CoxEquation as CoxEquation  # noqa: F401  # moved
-from jaxsurv.core.cox import Steps as Steps  # noqa: F401  # moved
-from jaxsurv.core.cox import steps_of as steps_of  # noqa: F401  # moved
-from jaxsurv.options import TIES as TIES  # noqa: F401  # moved
+from jaxsurv.core.cox import CoxData as CoxData  # moved
+from jaxsurv.core.cox import CoxEquation as CoxEquation  # moved
+from jaxsurv.core.cox import Steps as Steps  # moved
+from jaxsurv.core.cox import steps_of as steps_of  # moved
+from jaxsurv.options import TIES as TIES  # moved

@@ -1,5 +1,5 @@
-from jaxsurv.core.cox import CoxSample as CoxSample  # noqa: F401  # moved
-from jaxsurv.core.cox import fit_cox as fit_cox  # noqa: F401  # moved
+from jaxsurv.core.cox import CoxSample as CoxSample  # moved
+from jaxsurv.core.cox import fit_cox as fit_cox  # moved
 from jaxsurv.options import LIKELIHOOD_VARIANCES as VARIANCES  # noqa: F401  # moved
 
 

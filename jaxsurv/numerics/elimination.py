@@ -1,1 +1,0 @@
-from jaxsurv.numerics.solvers import solve_each as solve_each  # moved

@@ -1,2 +1,0 @@
-from jaxsurv.numerics.risk_sets import Ranking as Ranking  # moved
-from jaxsurv.numerics.risk_sets import rank as rank  # moved
