@@ -214,7 +214,7 @@ def _large_gehan_by_sorting(beta: Array, data: RankData, weight: Array, offsets:
     """
     w = weight / weight.sum()
 
-    def at_point(_: None, offset: Array) -> tuple[None, tuple[Array, Array]]:
+    def at_point(_: None, offset: Array) -> tuple[None, Any]:
         residual = _residuals(beta + offset, data, weight)
         ranking = rank(residual)
         deaths, own = (w * data.event)[ranking.order], w[ranking.order]

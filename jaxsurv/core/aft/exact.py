@@ -39,7 +39,7 @@ class ExactRefit(Refit):
 
     on_host = True
 
-    def find_root(self, problem: Any, smooth: Root) -> tuple[Root, dict[str, Any]]:
+    def find_root(self, problem: Any, smooth: Any) -> tuple[Root, dict[str, Any]]:
         """The exact root, with the details that `fit_aft` describes."""
         if isinstance(smooth.coef, jax.core.Tracer):
             raise TypeError("method='exact' calls HiGHS, so it cannot run under jit, vmap or grad")
