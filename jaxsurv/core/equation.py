@@ -195,13 +195,17 @@ class Autodiff(Equation):
         with memory_shared_by(len(coef)):  # a Jacobian computes all its rows or columns at once
             return Score(
                 loss=self._evaluate(coef, data, weight) if self.is_loss else None,
-                value=self.value(coef, data, weight),
-                slope=jax.jacfwd(self.value)(coef, data, weight),
-                influence=jax.jacrev(self.value, 2)(coef, data, weight).T * weight[:, None],
+                value=self._value(coef, data, weight),
+                slope=jax.jacfwd(self._value)(coef, data, weight),
+                influence=jax.jacrev(self._value, 2)(coef, data, weight).T * weight[:, None],
             )
 
     def value(self, coef: Array, data: Any, weight: Array) -> Array:
-        """The function itself, or the gradient of a loss."""
+        """The function itself, or the gradient of a loss, in no more memory than its slope."""
+        with memory_shared_by(len(coef)):
+            return self._value(coef, data, weight)
+
+    def _value(self, coef: Array, data: Any, weight: Array) -> Array:
         return (jax.grad(self._evaluate) if self.is_loss else self._evaluate)(coef, data, weight)
 
     def _evaluate(self, coef: Array, data: Any, weight: Array) -> Array:
