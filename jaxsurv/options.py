@@ -55,10 +55,11 @@ _TAKEN_BY = {
 }
 
 
-def check_choice(name: str, value: Any, allowed: Sequence[str]) -> None:
-    """Refuse a value that an option does not take, and name those that it does."""
+def check_choice(name: str, value: Any, allowed: Sequence[str], otherwise: str = "") -> None:
+    """Refuse a value that an option does not take. Name those that it does, and any `otherwise`."""
     if not isinstance(value, str) or value not in allowed:
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}, not {value!r}")
+        listed = ", ".join(filter(None, [*map(repr, allowed), otherwise]))
+        raise ValueError(f"{name} must be one of {listed}, not {value!r}")
 
 
 def check_count(name: str, value: Any, least: int, most: int = MAX_RESAMPLES) -> None:

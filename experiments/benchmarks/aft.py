@@ -22,8 +22,8 @@ from experiments.benchmarks.harness import (
     timed,
     warm,
 )
-from jaxsurv.core.aft.gehan import pair_score
-from jaxsurv.core.aft.kernel import Smoothed, Smoothing
+from jaxsurv.core.aft.equations import RankData, gehan_by_pairs
+from jaxsurv.core.smoothing import Smoothing
 from jaxsurv.study.designs.lyu import Lyu
 
 FIRST_FIT = """
@@ -108,8 +108,8 @@ def small():
     x = data[["x0", "x1"]].to_numpy()
     with jax.enable_x64(True):
         smoothing = Smoothing(np.eye(2) / len(x), np.zeros(()))
-        rows = Smoothed(np.log(data.time.to_numpy()), data.event.to_numpy(float), x, smoothing)
-        seconds = warm(partial(jax.jit(pair_score), np.full(2, 0.5), rows, np.ones(len(x))))
+        rows = RankData(np.log(data.time.to_numpy()), data.event.to_numpy(float), x, smoothing)
+        seconds = warm(partial(jax.jit(gehan_by_pairs), np.full(2, 0.5), rows, np.ones(len(x))))
     what = "one pass of loss, score, slope and influences, 4,096 rows"
     yield what, f"{1e9 * seconds / len(x) ** 2:.1f} ns per ordered pair", "4 ns"
     yield "smooth fit, 200 rows", f"{1000 * warm(fitter(200, 2), 99):.1f} ms", "10 ms"

@@ -14,11 +14,10 @@ from jax.experimental import topologies
 
 from experiments.gpu import programs
 from jaxsurv.numerics.tuning import for_gpu, tuned_for
-from jaxsurv.study import on_device
 from jaxsurv.study.designs.hsieh import Hsieh
 from jaxsurv.study.designs.lyu import Lyu
-from jaxsurv.study.estimators.rank_aft import RankAFT
-from jaxsurv.study.replicates import draw, fit_replicate, stack_of
+from jaxsurv.study.estimators import RankAFT
+from jaxsurv.study.replicates import draw, fit_replicate, select, stack_of
 
 MEMORY = 84_929_347_584
 H100 = f"""
@@ -120,7 +119,7 @@ def study_steps():
     for design in hsieh, lyu:
         yield f"draw {chunk:,} data sets of {type(design).__name__}", simulate(design), keys
     drawn = jax.eval_shape(simulate(lyu), keys)
-    yield "select their rows", lambda drawn: on_device.select(plain, *drawn), drawn
+    yield "select their rows", lambda drawn: select(plain, *drawn), drawn
     for estimator, size, words in (plain, 1400, "the sandwich"), (resampled, 32, "200 resamples"):
         sample = programs.clustered(640)
         batch = jax.tree.map(lambda a, n=size: jax.ShapeDtypeStruct((n, *a.shape), a.dtype), sample)

@@ -11,7 +11,7 @@ import numpy as np
 
 import jaxsurv as js
 from experiments.gpu import programs
-from jaxsurv.study.devices import look_at_devices
+from jaxsurv.study.executors import look_at_devices
 
 CELL = "n=200 cp=0.25 rho=0.2"
 

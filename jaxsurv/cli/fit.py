@@ -1,20 +1,53 @@
 """The command `jaxsurv fit`, with a subcommand for each model."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Sequence
 from enum import StrEnum
+from functools import cached_property
 from pathlib import Path
-from typing import Annotated, Any
+from types import UnionType
+from typing import TYPE_CHECKING, Annotated, Any, get_args
 
 import typer
 from typer import Argument, Option
+from typer.core import TyperGroup
 
 import jaxsurv as js
-from jaxsurv.cli.models import COLUMN, MODELS, Flag
+
+if TYPE_CHECKING:
+    from jaxsurv.models.description import Declared, Model
 
 NOT_CONVERGED = 1
 
-app = typer.Typer(help="Fit a model to a data file.", no_args_is_help=True)
+# How a flag is read, by a type that its option takes. Any other is read as text.
+_FLAG_TYPES: dict[Any, tuple[Any, str]] = {
+    Sequence[float]: (list[float], "NUMBER"),
+    float: (float, "NUMBER"),
+    int: (int, "NUMBER"),
+    Sequence[str]: (list[str], "TEXT"),
+}
+
+
+class Models(TyperGroup):
+    """The subcommands, which are made only when needed, since the models import pandas."""
+
+    def __init__(self, **settings: Any) -> None:
+        super().__init__(**settings)
+        del self.commands  # which would hide the property
+
+    @cached_property
+    def commands(self) -> dict[str, Any]:  # type: ignore[override]
+        from jaxsurv.models.catalogue import models
+
+        return {command.name: command for command in map(_command, models().values())}
+
+
+app = typer.Typer(cls=Models, no_args_is_help=True)
+
+
+@app.callback()
+def fit() -> None:
+    """Fit a model to a data file."""
 
 
 class Style(StrEnum):
@@ -28,7 +61,7 @@ class Style(StrEnum):
 
 
 def run(
-    model: str,
+    model: "type[Model]",
     file: Annotated[
         str, Argument(help="CSV, TSV, Excel, Parquet, SAS, Stata or SPSS; - for standard input.")
     ],
@@ -65,7 +98,7 @@ def run(
     data = _data(model, file, formula, options, sheet=sheet, decimal=decimal, encoding=encoding)
     # A flag that may repeat, given once, is one value.
     options |= {k: v[0] for k, v in options.items() if isinstance(v, list) and len(v) == 1}
-    result = getattr(js, model)(formula, data, **options)
+    result = getattr(js, model.name)(formula, data, **options)
 
     typer.echo(outputs.as_json(result) if as_json else result.table(style.value), nl=False)
     if style == Style.csv:
@@ -78,44 +111,53 @@ def run(
         outputs.draw(result, plot)
 
 
-def _data(model: str, file: str, formula: str, options: dict[str, Any], **reading: Any) -> Any:
-    """The file, with its columns spelled as the command spells them."""
+def _data(
+    model: "type[Model]", file: str, formula: str, options: dict[str, Any], **reading: Any
+) -> Any:
+    """Read the file, and spell its columns as the command spells them."""
+    from jaxsurv.data.expressions import Names, swap_names
     from jaxsurv.data.files import respell
-    from jaxsurv.data.names import Names, swap_names
 
-    data, flags = js.read(file, **reading), MODELS[model].flags
-    named = {name: value for name, value in options.items() if flags[name].metavar == COLUMN}
-    wanted = [
-        name for value in named.values() for name in ([value] if isinstance(value, str) else value)
-    ]
-    data = respell(data, wanted)
-    code = [formula, options.get("random", "")]
-    code += [named["terminal"]] if named.get("terminal") not in (None, *data.columns) else []
+    declared = model.options()
+    given = [(declared[name].option, value) for name, value in options.items()]
+    named = [[v] if isinstance(v, str) else v for option, v in given if option.column]
+    wanted = [name for names in named for name in names]
+    data = respell(js.read(file, **reading), wanted)
+    code = [formula, *(v for option, v in given if option.code and v not in data.columns)]
     mentioned = swap_names(" + ".join(code), data.columns, Names(), {})[1].columns
     return respell(data, [*wanted, *mentioned])
 
 
-def _command(model: str) -> Callable[..., None]:
-    """`run` for one model, with a signature from which typer makes the flags."""
+def _command(model: "type[Model]") -> Any:
+    """Make the subcommand of a model: `run`, with a flag for each of its options."""
 
     def command(**arguments: Any) -> None:
         run(model, **arguments)
 
     _, file, formula, *shared, _ = inspect.signature(run).parameters.values()
-    own = [_parameter(name, flag) for name, flag in MODELS[model].flags.items()]
-    command.__signature__ = inspect.Signature([file, formula, *own, *shared])  # type: ignore[attr-defined]
-    return command
+    flags = [_flag(name, declared) for name, declared in model.options().items()]
+    vars(command)["__signature__"] = inspect.Signature([file, formula, *flags, *shared])
+    summary = (model.__doc__ or "").partition("\n")[0]
+    alone = typer.Typer(add_completion=False, rich_markup_mode=None)
+    alone.command(model.name.replace("_", "-"), help=summary, short_help=summary)(command)
+    return typer.main.get_command(alone)
 
 
-def _parameter(name: str, flag: Flag) -> inspect.Parameter:
-    option = Option(f"--{name.replace('_', '-')}", help=flag.help, metavar=flag.metavar)
+def _flag(name: str, declared: "Declared") -> inspect.Parameter:
+    """Make a flag. If it is not given it is not passed on, so that the option's default stands."""
+    kind, default, option = declared
+    kinds = get_args(kind) if isinstance(kind, UnionType) else [kind]
+    parsed, metavar = next((v for k, v in _FLAG_TYPES.items() if k in kinds), (str, "TEXT"))
+    required = default is inspect.Parameter.empty
+    text = option.help.replace("`", "")
+    text += f" One of {', '.join(option.choices)}." if option.choices else ""
+    text += "" if required or default is None else f" [default: {default}]"
+    flag = Option(
+        f"--{name.replace('_', '-')}", help=text, metavar="COLUMN" if option.column else metavar
+    )
     return inspect.Parameter(
         name,
         inspect.Parameter.KEYWORD_ONLY,
-        default=inspect.Parameter.empty if flag.required else None,
-        annotation=Annotated[flag.type, option],
+        default=default if required else None,
+        annotation=Annotated[parsed, flag],
     )
-
-
-for _name, _model in MODELS.items():
-    app.command(_name.replace("_", "-"), help=_model.help, short_help=_model.help)(_command(_name))

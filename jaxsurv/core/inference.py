@@ -33,10 +33,7 @@ from jaxsurv.numerics.implicit import (
 )
 from jaxsurv.numerics.solvers import Newton, Solver, as_solver
 from jaxsurv.numerics.tuning import full_precision, quick_jit
-from jaxsurv.options import MAX_RESAMPLES as MAX_RESAMPLES  # moved
 from jaxsurv.options import RESAMPLING
-from jaxsurv.options import check_choice as check_choice  # moved
-from jaxsurv.options import check_count as check_count  # moved
 
 _SANDWICH, _BY_NEWTON = Variance(), SolveAgain(Newton())
 

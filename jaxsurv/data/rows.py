@@ -5,7 +5,7 @@ Saved results hold these classes field by field, so a field must keep its name.
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -124,15 +124,3 @@ class HistoryRows(Rows):
     def deaths(self) -> Rows:
         """The same rows with the terminal event as their event."""
         return replace(self, event=self.terminal, notes=())
-
-
-def survival_rows(formula: str, data: pd.DataFrame, **options: Any) -> Rows:  # moved
-    from jaxsurv.data import follow_up, views
-
-    return views.times(follow_up.read_follow_up(formula, data, **options))
-
-
-def gap_rows(formula: str, data: pd.DataFrame, **options: Any) -> Rows:  # moved
-    from jaxsurv.data import follow_up, views
-
-    return views.gaps(follow_up.read_follow_up(formula, data, **options))

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from jaxsurv.core.inference import check_count
-from jaxsurv.models.report import Report, Reportable, format_cell
 from jaxsurv.models.result import Result
+from jaxsurv.options import check_count
+from jaxsurv.output.tables import Report, format_cell
+from jaxsurv.postfit.report import Reportable
 
 _COUNTS = {"rows": "n_rows", "subjects": "n_subjects", "events": "n_events"}
 
@@ -20,13 +21,14 @@ class Comparison(Reportable):
     _values: pd.DataFrame
     _cells: pd.DataFrame
     _notes: tuple[str, ...]
+    _saved_as = "comparison"
 
     def to_frame(self) -> pd.DataFrame:
-        """A row for each term, and for each fit the columns of its own ``to_frame``."""
+        """Return a row for each term, and for each fit the columns of its own ``to_frame``."""
         return self._values.copy()
 
     def summary(self) -> Report:
-        """The estimates with their limits and p-values, above each fit's counts."""
+        """Show the estimates with their limits and p-values, above each fit's counts."""
         names = list(map(" ".join, self._values.columns))
         return Report([], self._cells, self._notes, values=self._values.set_axis(names, axis=1))
 
@@ -45,7 +47,7 @@ def compare(
     fits : dict or list of results
         A dict's keys head the columns; in a list, the models' names do.
     level : float
-        Of the confidence limits.
+        The level of the confidence limits.
     ratios : bool
         Show exp(coef), the time or hazard ratio, in place of the coefficient.
     digits : int
@@ -105,7 +107,7 @@ def _values(name: str, fit: Result, level: float, ratios: bool) -> pd.DataFrame:
 def _columns(
     name: str, fit: Result, values: pd.DataFrame, terms: pd.Index, ratios: bool, digits: int
 ) -> list[tuple[str, list[str]]]:
-    """The two columns of one fit: the estimates with their limits, and the p-values."""
+    """Write the two columns of one fit: the estimates with their limits, and the p-values."""
     estimates, p = dict.fromkeys(terms, ""), dict.fromkeys(terms, "")
     for term, row in values.iterrows():
         numbers = row.iloc[0], row["lower"], row["upper"]

@@ -1,34 +1,34 @@
 """What every regression returns."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar
+from __future__ import annotations
 
-import jax
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
+
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 from scipy.special import stdtr, stdtrit
 
 from jaxsurv import plot
-from jaxsurv.core.inference import check_choice
-from jaxsurv.core.null_score import NullScore
-from jaxsurv.data.caller import warn
-from jaxsurv.data.messages import listing
+from jaxsurv.data.messages import listing, warn
+from jaxsurv.data.rows import Rows
 from jaxsurv.errors import ConvergenceWarning, DataWarning
-from jaxsurv.models import hypotheses
-from jaxsurv.models.grids import check_level
-from jaxsurv.models.hypotheses import ScoreTest, WaldTest
-from jaxsurv.models.report import Report, Reportable, heading
+from jaxsurv.models.calling import call_core
+from jaxsurv.options import check_choice, check_level
+from jaxsurv.output.tables import Report
+from jaxsurv.postfit import hypotheses
+from jaxsurv.postfit.hypotheses import ScoreTest, WaldTest
+from jaxsurv.postfit.report import Reportable, heading
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+    from jaxsurv.core.hypotheses import NullScore
+
 _LIBERAL, _VERY_LIBERAL = 0.075, 0.09  # true levels of a Wald test at 5%
-SAVED_WITHOUT_DATA = (
-    "this fit was saved by an earlier release, without the data that a score test needs: "
-    "fit it again"
-)
+T = TypeVar("T")
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -77,9 +77,14 @@ class Result(Reportable):
     df: float = np.inf
     _title: str
     _ratio: str = ""  # what exp(coef) is called, if it means anything
+    _terms: dict[str, tuple[str, ...]]  # each term of the formula, with its coefficients
+    _rows: Rows | None = None  # their design codes new data; only some old files lack them
     _influence: pd.DataFrame
-    _terms: dict[str, tuple[str, ...]]
-    # Martingale residuals understate the score's variance a little, which tells with many terms.
+    _correction: NDArray | float | None = 1.0  # see `influence`; None in some old files
+    _kept: dict[str, Any] = field(default_factory=dict)  # the model's own; its keys are saved
+    _saved_as = "regression"
+    # Whether the score's variance comes from martingale residuals. They understate it a little,
+    # which matters in a test of many terms.
     _sums_residuals: ClassVar[bool] = False
 
     @property
@@ -93,7 +98,7 @@ class Result(Reportable):
         return int(self.draws.isna().any(axis=1).sum())
 
     def conf_int(self, level: float = 0.95, *, kind: str = "wald") -> pd.DataFrame:
-        """Confidence limits: "wald", from the standard errors, or "percentile", from the draws."""
+        """Give "wald" limits from the standard errors, or "percentile" limits from the draws."""
         check_choice("kind", kind, ["wald", "percentile"])
         tail = (1 - check_level(level)) / 2
         if kind == "wald":
@@ -105,7 +110,7 @@ class Result(Reportable):
         return pd.DataFrame(limits).where(self.se.notna(), axis=0)
 
     def to_frame(self, level: float = 0.95) -> pd.DataFrame:
-        """A row for each term, with the columns coef, se, z, p, lower and upper."""
+        """Return a row for each term, with the columns coef, se, z, p, lower and upper."""
         z, p = self._z_and_p()
         table = pd.DataFrame({"coef": self.coef, "se": self.se, "z": z, "p": p})
         return table.join(self.conf_int(level))
@@ -126,14 +131,13 @@ class Result(Reportable):
     def score_test(self, terms: str | Iterable[str] | None = None) -> ScoreTest:
         """Test the same as `wald_test`, from the estimating function of the fit without the terms.
 
-        It keeps its level better, above all for many coefficients at once. Its variance is from
-        the clusters' terms of that function, whatever the fit's, unless that is "model". Exact
-        and least-squares fits are tested by the smoothed rank equation.
+        It keeps its level better, above all for many coefficients at once. Unless the fit has
+        ``variance="model"``, the test is robust: its variance comes from the clusters' terms of
+        that function. Exact and least-squares fits are tested by the smoothed rank equation.
         """
         held = self._chosen(terms)
         self._usable_coef()
-        with jax.enable_x64(True):
-            test = self._score_test(held)
+        test = self._score_test(held)
         if np.isnan(test.p):
             message = (
                 "The score test is NaN: without these terms the other coefficients have no "
@@ -149,21 +153,24 @@ class Result(Reportable):
             warn(DataWarning(message))
         return test
 
-    def influence(self) -> pd.DataFrame:
-        """Each subject's or cluster's effect on the coefficients, by the caller's ids.
+    def influence(self, *, corrected: bool = False) -> pd.DataFrame:
+        """Give each subject's or cluster's effect on the coefficients, by the caller's ids.
 
         It is their derivative in a multiplier on that cluster's weights, at the fit's smoothing.
         Leaving the cluster out subtracts about this much from them.
+
+        Some models enlarge the influences to allow for a small sample, and `corrected` does the
+        same. Under the sandwich or the jackknife, ``b.T @ b`` of the corrected influences is `cov`.
         """
-        return self._influence.copy()
+        return self._influence * (saved(self._correction, "its correction") if corrected else 1.0)
 
     def summary(self) -> Report:
-        """The table of coefficients with the counts and notes, as text."""
+        """Show the table of coefficients, with the counts and the notes."""
         title = self._title if self.converged else f"{self._title}: NOT CONVERGED"
         return Report(heading(title, self), self._shown(), self.notes)
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """A forest plot of the coefficients."""
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Draw a forest plot of the coefficients."""
         return plot.forest(self, ax=ax)
 
     def _z_and_p(self) -> tuple[pd.Series, pd.Series]:
@@ -171,11 +178,11 @@ class Result(Reportable):
         return z, 2 * stdtr(self.df, -z.abs())
 
     def _tested(self, chosen: NDArray[np.bool_]) -> tuple[NDArray, NDArray]:
-        """The estimates and covariance by which a Wald test judges the `chosen` coefficients."""
+        """Give the estimates and the covariance for a Wald test of the `chosen` coefficients."""
         return self.coef.to_numpy(), self.cov.to_numpy()
 
     def _wald_level(self, chosen: NDArray[np.bool_]) -> float:
-        # The fit itself has judged each coefficient alone.
+        # The fit has already warned of any single coefficient that rests on too little.
         if chosen.sum() == 1 or self.options["variance"] == "model":
             return 0.05
         influence = self._influence.to_numpy()[:, chosen]
@@ -191,11 +198,12 @@ class Result(Reportable):
 
     def _score_test(self, held: NDArray[np.bool_]) -> ScoreTest:
         robust = self.options["variance"] != "model"
-        return hypotheses.score_test(self._null_score(held), self.n_subjects, robust=robust)
+        score = call_core(self._null_score, held)
+        return hypotheses.score_test(score, self.n_subjects, robust=robust)
 
     def _null_score(self, held: NDArray[np.bool_]) -> NullScore:
-        """Each model's estimating function, where the flagged coefficients are 0."""
-        raise ValueError(SAVED_WITHOUT_DATA)
+        """Evaluate the model's estimating function where the `held` coefficients are 0."""
+        raise ValueError(f"{self.model} has no score test: use wald_test")
 
     def _shown(self) -> pd.DataFrame:
         return self._table().rename(columns={"lower": "lower 95%", "upper": "upper 95%"})
@@ -223,3 +231,10 @@ class Result(Reportable):
         if not names:
             raise ValueError("name at least one term")
         return self.coef.index.isin([column for name in names for column in known[name]])
+
+
+def saved(value: T | None, what: str = "the data that this needs") -> T:
+    """Return something that a fit has kept, unless it comes from an old file that lacks it."""
+    if value is None:
+        raise ValueError(f"this fit was saved by an earlier release, without {what}: fit it again")
+    return value

@@ -43,6 +43,10 @@ class Design(Part):
     def truth(self) -> dict[str, float]:
         """Return the names and true values of the parameters, in the order of their estimates."""
 
+    def _truth_for(self, ratio: str) -> dict[str, float]:
+        """Return the truth for a built-in model in which exp(coef) is this `ratio`."""
+        return self.truth()
+
     @abstractmethod
     def simulate(self, key: Array) -> PyTree:
         """Draw one data set, as a pytree of arrays. It runs under ``jit`` and ``vmap``."""

@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 from typer.testing import CliRunner
 
 import jaxsurv as js
-from jaxsurv.cli import models
 from jaxsurv.cli.fit import app
+from jaxsurv.models.catalogue import models
 from tests.models.every import MODELS, histories
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxsurv.DataWarning")
@@ -28,7 +28,7 @@ def invoke(name, *arguments, data=None, formula=None, file="-"):
     return CliRunner().invoke(app, [*command, *arguments], input=text, catch_exceptions=False)
 
 
-@pytest.mark.parametrize("name", models.MODELS)
+@pytest.mark.parametrize("name", models())
 def test_the_flags_are_the_functions_keywords(name):
     keywords = list(inspect.signature(getattr(js, name)).parameters.values())[2:]
     command = typer.main.get_command(app).commands[name.replace("_", "-")]
@@ -37,7 +37,7 @@ def test_the_flags_are_the_functions_keywords(name):
         flag = flags.pop(f"--{keyword.name.replace('_', '-')}")
         assert flag.required == (keyword.default is keyword.empty)
         text, _, default = flag.help.partition("[default: ")
-        assert text.strip(), "the docstring leaves it out"
+        assert text.strip(), "the option has no help"
         has_default = keyword.default not in (None, keyword.empty)
         assert default == f"{keyword.default}]" * has_default
     assert list(flags) == [
@@ -47,7 +47,7 @@ def test_the_flags_are_the_functions_keywords(name):
 
 
 def test_every_model_has_a_subcommand_and_is_in_the_table_of_the_tests():
-    assert set(models.MODELS) == {model.function for model in MODELS.values()}
+    assert set(models()) == {model.function for model in MODELS.values()}
 
 
 @pytest.mark.parametrize("name", MODELS)

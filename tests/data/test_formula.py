@@ -17,7 +17,7 @@ from jaxsurv import DataError, DataWarning
 from jaxsurv.data import views
 from jaxsurv.data.follow_up import read_follow_up
 from jaxsurv.data.formula import parse
-from jaxsurv.models.storage.codec import encode
+from jaxsurv.storage.files import encode
 
 COLUMNS = pd.Index(["time", "event", *"abcdef"])
 

@@ -10,7 +10,7 @@ from numpy.testing import assert_array_equal
 from jaxsurv import DataError
 from jaxsurv.data import views
 from jaxsurv.data.follow_up import read_follow_up
-from jaxsurv.models.storage.codec import decode, encode
+from jaxsurv.storage.files import decode, encode
 
 
 def random_code(rng, kind, depth):

@@ -71,6 +71,7 @@ MODELS = {
     "additive_hazards": Model("additive_hazards", INTERVALS, SUBJECTS),
     "cox": Model("cox", INTERVALS, SUBJECTS),
     "cox_frailty": Model("cox", TIMES, {"cluster": "id", "frailty": "gamma"}),
+    "negative_binomial": Model("negative_binomial", INTERVALS, SUBJECTS),
     "kaplan_meier": Model("kaplan_meier", TIMES, CLUSTERS, "group"),
     "logrank_test": Model("logrank_test", TIMES, CLUSTERS, "group"),
     "mean_function": Model("mean_function", INTERVALS, JOINT | SUBJECTS, "group"),

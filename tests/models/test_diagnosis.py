@@ -9,10 +9,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxsurv as js
-from jaxsurv.data.rows import survival_rows
-from jaxsurv.models.aft import diagnosis as aft_diagnosis
+from jaxsurv.models.aft import AFT
 from jaxsurv.models.diagnosis import wild_draws
-from jaxsurv.models.recurrent import diagnosis as recurrent_diagnosis
+from jaxsurv.models.recurrent import RecurrentAFT
 
 
 @pytest.mark.parametrize("level", ["a", "b"])
@@ -40,20 +39,18 @@ def test_a_group_without_events_is_named(pairs, fit, level, method):
 )
 def test_the_advice_after_a_failure_names_what_must_be_left_out(options, advice):
     rows = SimpleNamespace(event=np.ones(9, int), x=np.ones((9, 2)))
-    usual = aft_diagnosis.SUREST | {"rho": None, "working_correlation": "independence"}
     found = SimpleNamespace(converged=False, details={"estimable": True})
-    (warning,) = aft_diagnosis.diagnose(rows, found, usual | options)
-    assert str(warning).endswith(f"try {advice}.")
+    assert AFT(**options).why_not_converged(rows, found).endswith(f"try {advice}.")
 
 
 @pytest.mark.parametrize("weight", ["logrank", "gehan", None])
 def test_gehans_weight_is_advised_for_deaths_only_where_it_is_a_choice(weight):
-    rows = SimpleNamespace(terminal=np.ones(9, int), x=np.ones((9, 2)))
+    rows = SimpleNamespace(terminal=np.ones(9, int), x=np.ones((9, 2)), recurrence_time=[1.0])
     details = {"estimable": True, "terminal_estimable": True, "terminal_converged": False}
-    options = {"terminal_rank_weight": weight} if weight else {}  # as under "ph" and "po"
+    options = {"terminal_rank_weight": weight} if weight else {"terminal_model": "ph"}
     found = SimpleNamespace(converged=False, details=details)
-    (warning,) = recurrent_diagnosis.diagnose(rows, found, options)
-    assert ("terminal_rank_weight='gehan'" in str(warning)) == (weight == "logrank")
+    reason = RecurrentAFT(id="id", terminal="died", **options).why_not_converged(rows, found)
+    assert ("terminal_rank_weight='gehan'" in reason) == (weight == "logrank")
 
 
 def test_a_search_cut_short_leaves_no_number(pairs, fit):
@@ -153,7 +150,7 @@ def test_spreading_ties_does_not_depend_on_the_order_of_the_rows():
 
 @pytest.mark.parametrize("n_draws", [50, 200])
 def test_far_off_resamples_are_noticed_and_normal_ones_are_not(pairs, n_draws):
-    rows = survival_rows("Surv(time, event) ~ group + dose", pairs)
+    rows = AFT().read("Surv(time, event) ~ group + dose", pairs)
     many = np.random.default_rng(0).normal(size=(500, n_draws, 2))
     assert not [concern for draws in many for concern in wild_draws(rows, draws)]
     many[0, :2] = [[0, 40], [np.nan, np.nan]]
@@ -162,9 +159,9 @@ def test_far_off_resamples_are_noticed_and_normal_ones_are_not(pairs, n_draws):
 
 
 def test_draws_that_stick_to_tied_times_are_not_far_off():
-    rows = survival_rows("Surv(time, event) ~ age", js.datasets.load("kidney"))
+    rows = AFT().read("Surv(time, event) ~ age", js.datasets.load("kidney"))
     draws = np.repeat([0.0, 0.2, 0.35, 0.49], [16, 30, 124, 30])[:, None]
     assert not list(wild_draws(rows, draws))
     draws[:3] = 5
-    (concern,) = wild_draws(rows, draws, terminal=True)
-    assert "'age' in the terminal model. They move terminal.conf_int" in str(concern)
+    (concern,) = wild_draws(rows, draws, "terminal")
+    assert "'age'. Percentile intervals are less affected: use terminal.conf_int" in str(concern)

@@ -12,7 +12,7 @@ from pandas.testing import assert_frame_equal
 from scipy import stats
 
 import jaxsurv as js
-from jaxsurv.models import randomness
+from jaxsurv.models import calling
 
 
 def test_the_table_follows_from_the_coefficients_and_their_covariance(pairs, fit):
@@ -64,7 +64,7 @@ def test_progress_shows_on_a_terminal_alone(pairs, fit, monkeypatch, terminal):
     stream = io.StringIO()
     stream.isatty = lambda: terminal
     monkeypatch.setattr(sys, "stderr", stream)
-    monkeypatch.setattr(randomness, "QUIET_SECONDS", 0)
+    monkeypatch.setattr(calling, "QUIET_SECONDS", 0)
     fit(pairs, variance="bootstrap")
     assert ("/200" in stream.getvalue()) == terminal
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxsurv as js
-from jaxsurv.models import support
+from jaxsurv.models import diagnosis
 from tests.models.every import MODELS
 
 ROBUST = [name for name, model in MODELS.items() if model.is_regression and name != "cox_frailty"]
@@ -24,14 +24,14 @@ def test_a_level_rests_on_its_own_events_or_on_those_of_the_reference(levels):
     events, censored = np.transpose(levels)
     level = np.arange(len(levels)).repeat(events + censored)
     flags = np.concatenate([np.arange(a + b) < a for a, b in levels])
-    found = support.events_behind(np.eye(len(levels))[level, 1:], flags * 1.0)
+    found = diagnosis.events_behind(np.eye(len(levels))[level, 1:], flags * 1.0)
     assert_allclose(found, np.minimum(events[0], events[1:]), atol=1e-9)
 
 
 def test_an_interaction_rests_on_its_smallest_cell():
     a, b = np.repeat([[0, 0], [0, 1], [1, 0], [1, 1]], [500, 500, 500, 50], axis=0).T
     events = (np.arange(1550) % 10 == 0) & (a * b == 0)
-    found = support.events_behind(np.column_stack([a, b, a * b]) * 1.0, events * 1.0)
+    found = diagnosis.events_behind(np.column_stack([a, b, a * b]) * 1.0, events * 1.0)
     assert found.tolist() == [50, 50, 0]
 
 
@@ -42,7 +42,7 @@ def test_the_effective_number_is_that_of_the_rows_parts_of_a_weighted_regression
     design = np.column_stack([np.ones(30), x / x.std(axis=0)])
     parts = np.linalg.solve(design.T * weight @ design, design.T * weight)[1:] ** 2
     expected = parts.sum(axis=1) ** 2 / (parts**2).sum(axis=1)
-    assert_allclose(support.clusters_by_design(x, weight, np.arange(30)), expected)
+    assert_allclose(diagnosis.clusters_by_design(x, weight, np.arange(30)), expected)
 
 
 @pytest.mark.parametrize("levels", [[0, 1], [1, 0]])

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from jax import lax
 
-from jaxsurv.models.aft.arrays import paths_to_try
+from jaxsurv.models.aft_paths import paths_to_try
 from jaxsurv.numerics import tuning as module
 from jaxsurv.numerics.tuning import (
     CPU,

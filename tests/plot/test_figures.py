@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 import jaxsurv as js
-from jaxsurv.models.check import path_frame
+from jaxsurv.postfit.check import path_frame
 
 ODD = ["<b>", "50%_x", "$a$", "_x", "=1+1", r"$\nonsense$"]
 KIDNEY = js.datasets.load("kidney").assign(**{"$g$": np.resize(ODD, 76)})
@@ -126,6 +126,7 @@ def test_a_baseline_and_predictions_are_drawn_as_they_are(fit):
     survival = fit.predict_survival(pd.DataFrame({"$a$": [20, 60], "_x": 1}))
     ax = js.plot.predicted(survival)
     assert_allclose([line.get_ydata() for line in ax.lines], survival)
+    assert ax.get_ylabel() == "Survival probability"
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ from scipy import stats
 
 from jaxsurv.core import fit_additive
 from jaxsurv.study.designs.pan import Pan
-from jaxsurv.study.estimators.additive_hazards import AdditiveHazards
+from jaxsurv.study.estimators import AdditiveHazards
 
 LAWS = {"gamma": stats.gamma(2, scale=1), "inverse-gaussian": stats.invgauss(0.5, scale=4)}
 
@@ -32,11 +32,11 @@ def test_the_estimator_follows_the_cell_unless_told_otherwise(x64, monkeypatch):
     data, asked = jax.jit(design.simulate)(jax.random.key(0)), []
     found = fit_additive(data.sample, frailty="inverse-gaussian", frailty_variance=2)
 
-    def record(sample, *, frailty, frailty_variance, frailty_shape, **_):
+    def record(sample, *, frailty, frailty_variance=None, frailty_shape=None, **_):
         asked.append((frailty, frailty_variance, frailty_shape))
         return found
 
-    monkeypatch.setattr("jaxsurv.study.estimators.additive_hazards.fit_additive", record)
+    monkeypatch.setattr("jaxsurv.core.fit_additive", record)
     paper = {"inverse_gaussian": "shape"}
     for options in {}, paper, paper | {"frailty_variance": 1}, paper | {"frailty": "gamma"}:
         outcome = AdditiveHazards(**options).fit(data, jax.random.key(1))

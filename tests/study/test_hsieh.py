@@ -6,7 +6,7 @@ from scipy import stats
 
 import jaxsurv as js
 from jaxsurv.study.designs.hsieh import Hsieh
-from jaxsurv.study.estimators.huang_wang import HuangWang
+from jaxsurv.study.estimators import HuangWang
 from tests.core.recurrent.literal import simulate
 
 

@@ -9,7 +9,7 @@ from scipy import stats
 
 import jaxsurv as js
 from jaxsurv.study.designs.liu import Liu
-from jaxsurv.study.estimators.gap_trend import GapTrend
+from jaxsurv.study.estimators import GapTrend
 from tests.core.trend.literal import Literal
 
 CONFIGS = Path(__file__).parents[2] / "configs"

@@ -16,10 +16,7 @@ from jaxsurv import study
 from jaxsurv.core import Sample
 from jaxsurv.numerics.tuning import CPU, for_gpu, tuned_for
 from jaxsurv.study import batches, replicates
-from jaxsurv.study.estimators.additive_hazards import AdditiveHazards
-from jaxsurv.study.estimators.gap_trend import GapTrend
-from jaxsurv.study.estimators.rank_aft import RankAFT
-from jaxsurv.study.estimators.recurrent_aft import RecurrentAFT
+from jaxsurv.study.estimators import AdditiveHazards, GapTrend, RankAFT, RecurrentAFT
 from jaxsurv.study.executors import look_at_devices
 from tests.study import toys
 from tests.study.toys import config, run

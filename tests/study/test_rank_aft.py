@@ -5,7 +5,7 @@ from scipy import optimize, stats
 from jaxsurv.core import Sample
 from jaxsurv.study.batches import Batcher
 from jaxsurv.study.designs.lyu import Lyu
-from jaxsurv.study.estimators.rank_aft import RankAFT
+from jaxsurv.study.estimators import RankAFT
 from jaxsurv.study.replicates import simulate, stack_of
 from tests.study.toys import config, run, values
 

@@ -86,8 +86,6 @@ def fit_aft(
     chunk_size: int | None = None,
     progress: Progress | None = None,
     dtype: DTypeLike | None = None,
-    _repeats: Repeats | None = None,  # to be deleted
-    _sparse: bool = False,  # to be deleted
 ) -> Estimate:
     """Fit any model of the rank AFT family to arrays: `jaxsurv.aft` without the data frame.
 
@@ -117,8 +115,6 @@ def fit_aft(
         exact fit also adds ``imbalance``, the length of the Newton step that its score still calls
         for. Both lengths are in standard errors.
     """
-    if isinstance(algorithm, str):  # to be deleted
-        algorithm = Algorithm(algorithm, _sparse, _repeats)
     dtype, name, solver = working_dtype(dtype), Algorithm.of(algorithm).name, as_solver(solver)
     variance = check_aft_options(
         method, rank_weight, smoothing_name(smoothing), working_correlation, variance, name
@@ -240,14 +236,6 @@ def gehan_loss(
 def rank_null_score(sample: Sample, held: NDArray, **options: Any) -> NullScore:
     """The score for a test that the `held` coefficients are 0, under `solve_rank`'s options."""
     return solve_rank(sample, **options).null_score(held)
-
-
-def aft_null_score(sample, held, smoothing, equation, repeats):  # type: ignore  # to be deleted
-    weight = "gehan" if equation.rho is None else "g-rho"
-    algorithm = Algorithm(equation.algorithm, equation.sparse, repeats)
-    return rank_null_score(
-        sample, held, rank_weight=weight, rho=equation.rho, smoothing=smoothing, algorithm=algorithm
-    )
 
 
 # The smoothed estimate

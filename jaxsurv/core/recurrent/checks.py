@@ -287,6 +287,3 @@ def _test(
     testable = jnp.isfinite(influence).all() & (path.events > 0)
     p_value = jnp.where(testable, p_value, jnp.nan)
     return ScoreCheck(path.grid, paths[0], paths[1:], statistic, p_value, path.events)
-
-
-from jaxsurv.core.recurrent.terminal import TRANSFORMATION_MODELS as OVER_TIME  # noqa: E402, F401  # moved

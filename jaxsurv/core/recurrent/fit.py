@@ -270,21 +270,3 @@ def _exact_share(problem: Problem, coef: Array, kernel: str) -> Array:
     beta, eta = problem.data.subjects.blocks.split(coef).values()
     data = problem.data.given(eta, problem.weight, steps=True)
     return censored_share(beta, data, problem.weight, kernel)
-
-
-from jaxsurv import options as _options  # noqa: E402  # moved
-
-ALLOWED = {
-    "event_model": _options.EVENT_MODELS,
-    "terminal_model": _options.TERMINAL_MODELS,
-    "terminal_rank_weight": _options.TERMINAL_RANK_WEIGHTS,
-    "kernel": _options.KERNELS,
-    "method": _options.METHODS,
-    "variance": _options.RECURRENT_VARIANCES,
-}  # moved
-
-
-def check_options(**options: str) -> None:  # moved
-    """Refuse a value that its option does not take."""
-    for name, value in options.items():
-        check_choice(name, value, ALLOWED[name])

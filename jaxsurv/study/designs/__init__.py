@@ -1,1 +1,1 @@
-"""The built-in designs. A file `some_name.py` that sets `PART` is the design "some-name"."""
+"""The built-in designs, one for each paper. `catalogue` gives their names in a config."""

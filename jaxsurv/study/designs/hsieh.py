@@ -78,6 +78,14 @@ class Hsieh(RaggedDesign):
         """Return the effect on recurrences. The effect on death depends on the model fitted."""
         return {"beta": self.beta}
 
+    def _truth_for(self, ratio: str) -> dict[str, float]:
+        """In case 1, stretching time by some factor divides a subject's rate by the same."""
+        if ratio != "rate ratio":
+            return self.truth()
+        if self.case != 1:
+            raise ValueError("the design 'hsieh' has a true rate ratio only with case = 1")
+        return {"beta": -self.beta}
+
     def capacity(self) -> int:
         """Allow more rows in case 4, which has by far the most recurrences."""
         return self.n * (64 if self.case == 4 else 24)
@@ -142,6 +150,3 @@ def histories_of(data: Visits | Histories, real: Any) -> tuple[Histories, str | 
             f"not {type(data).__name__}"
         )
     return all_rows(data, real), None
-
-
-PART = Hsieh

@@ -68,6 +68,3 @@ class JohnsonStrawderman(Design):
     def describe(self, data: Sample) -> dict[str, Any]:
         """Compute the share of censored times."""
         return {"censored": 1 - data.event.mean()}
-
-
-PART = JohnsonStrawderman

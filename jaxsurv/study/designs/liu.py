@@ -96,6 +96,3 @@ class Liu(Design):
             cluster=jnp.repeat(jnp.arange(self.n), len(j)),
         )
         return SimulatedPairs(pairs, jnp.array([self.beta]), self.n)
-
-
-PART = Liu

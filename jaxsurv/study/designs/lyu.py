@@ -106,6 +106,3 @@ def _normal_quantile(u: Array) -> Array:
 
 def _logistic_quantile(u: Array) -> Array:
     return jnp.log(u / (1 - u)) / _LOGISTIC_SD
-
-
-PART = Lyu

@@ -1,7 +1,9 @@
 """Clustered times with an additive random effect, as simulated by Pan, Liu and Wu."""
 
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, random
@@ -10,11 +12,21 @@ from pydantic import Field
 from scipy.optimize import brentq
 
 from jaxsurv.core.additive_integrals import AdditiveSample
-from jaxsurv.study.estimators.additive_hazards import KnownFrailty
 from jaxsurv.study.parts import Design
 
 _BETA, _ALPHA = 1.0, 2.0
 _END = 0.4  # τ as a share of c
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class KnownFrailty:
+    """A sample with the law of its random effect, so that one method can follow every cell."""
+
+    sample: AdditiveSample
+    family: str = field(metadata={"static": True})
+    mean: Any
+    variance: Any
 
 
 class Pan(Design):
@@ -83,6 +95,3 @@ class Pan(Design):
         if self.frailty == "gamma":
             return (1 + spread) ** -shape
         return np.exp(shape * (1 - np.sqrt(1 + 2 * spread)))
-
-
-PART = Pan

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxsurv as js
-from jaxsurv.models.randomness import key_of
+from jaxsurv.models.calling import key_of
 from tests.models.additive import literal
 
 TAU, TIMES = 0.777, [0.1, 0.333, 0.5]

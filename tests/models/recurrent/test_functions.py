@@ -7,7 +7,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxsurv as js
-from jaxsurv.models.recurrent import fitting
 
 FORMULA = "Surv(start, stop, event) ~ treatment + number + size"
 COLUMNS = {"id": "id", "terminal": "terminal"}
@@ -195,15 +194,11 @@ def test_recurrences_at_a_few_visits_warn():
 
 
 @pytest.mark.filterwarnings("ignore:.*limits tend to be too narrow")
-def test_only_tied_recurrences_cost_a_second_fit(bladder, monkeypatch):
-    spy = Mock(wraps=fitting.fit_huang_wang)
-    monkeypatch.setattr(fitting, "fit_huang_wang", spy)
-    stretch = 1 + bladder.id / 7919
-    untied = bladder.assign(start=bladder.start * stretch, stop=bladder.stop * stretch)
-    for data, fits in (untied, 1), (bladder, 2):
-        spy.reset_mock()
-        js.huang_wang(FORMULA, data, variance="sandwich", **COLUMNS)
-        assert spy.call_count == fits
+def test_the_warning_about_ties_costs_no_second_fit(bladder, monkeypatch):
+    spy = Mock(wraps=js.core.fit_huang_wang)
+    monkeypatch.setattr(js.core, "fit_huang_wang", spy)
+    js.huang_wang(FORMULA, bladder, variance="sandwich", **COLUMNS)
+    assert spy.call_count == 1
 
 
 def test_recurrences_without_an_id_are_remarked_on(bladder):

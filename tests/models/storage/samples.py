@@ -11,7 +11,7 @@ from pathlib import Path
 import pandas as pd
 
 import jaxsurv as js
-from jaxsurv.models.storage.files import FORMAT
+from jaxsurv.storage.schema import FORMAT
 from tests.models.every import MODELS, predict
 
 HERE = Path(__file__).parent

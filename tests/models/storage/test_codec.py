@@ -11,9 +11,9 @@ from hypothesis.extra import numpy as arrays
 from numpy.testing import assert_array_equal
 from pandas.testing import assert_frame_equal
 
-from jaxsurv.data.rows import survival_rows
 from jaxsurv.errors import DataError
-from jaxsurv.models.storage.codec import decode, encode
+from jaxsurv.models.aft import AFT
+from jaxsurv.storage.files import decode, encode
 
 
 def again(value):
@@ -88,7 +88,7 @@ def data():
     ],
 )
 def test_a_design_codes_a_few_new_rows_as_the_fit_did(data, right):
-    rows = survival_rows(f"Surv(time, event) ~ {right}", data)
+    rows = AFT().read(f"Surv(time, event) ~ {right}", data)
     design = again(rows.design)
     assert_array_equal(design.matrix(data.head(2)), rows.design.matrix(data.head(2)))
     assert encode(design) == encode(rows.design)
@@ -118,14 +118,14 @@ def test_a_design_codes_a_few_new_rows_as_the_fit_did(data, right):
     ],
 )
 def test_stored_code_outside_the_list_is_refused(data, code):
-    stored = encode(survival_rows("Surv(time, event) ~ x", data).design)
-    stored["_spec"]["terms"][1] = [code]
+    stored = encode(AFT().read("Surv(time, event) ~ x", data).design)
+    stored["spec"]["terms"][1] = [code]
     with pytest.raises(DataError, match="a saved formula may not"):
         json.loads(json.dumps(stored), object_hook=decode)
 
 
 @pytest.mark.parametrize("spec", ["print(1)", ["print(1)"], {"rhs": "print(1)"}])
 def test_text_cannot_stand_in_for_the_checked_terms(data, spec):
-    stored = encode(survival_rows("Surv(time, event) ~ x", data).design) | {"_spec": spec}
+    stored = encode(AFT().read("Surv(time, event) ~ x", data).design) | {"spec": spec}
     with pytest.raises(DataError, match="not in the form"):
         json.loads(json.dumps(stored), object_hook=decode)

@@ -32,7 +32,7 @@ def test_a_new_process_prints_and_predicts_the_same(pairs, fit, tmp_path):
         (lambda text: text[: len(text) // 2], "cut off"),
         (lambda text: "", "not a result that jaxsurv saved"),
         (lambda text: "id,time\n1,2\n", "use jaxsurv.read"),
-        (lambda text: text.replace('format":2', 'format":3')[:99], "format 3, from a newer"),
+        (lambda text: text.replace('format":3', 'format":4')[:99], "format 4, from a newer"),
         (lambda text: text.replace('"AFTResult"', '"os:system"'), "'os:system', which this"),
         (lambda text: text.replace('"n_events"', '"events"'), "damaged"),
         (lambda text: text.replace('"float64"', '"U999999999"'), "damaged|format lacks"),

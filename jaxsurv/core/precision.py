@@ -1,1 +1,0 @@
-from jaxsurv.core.sample import working_dtype as working_dtype  # moved

@@ -1,1 +1,0 @@
-from jaxsurv.core.histories import Histories as Histories  # moved

@@ -1,1 +1,0 @@
-from jaxsurv.data.messages import warn as warn  # moved

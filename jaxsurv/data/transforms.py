@@ -1,1 +1,0 @@
-from jaxsurv.data.expressions import FUNCTIONS as FUNCTIONS  # moved

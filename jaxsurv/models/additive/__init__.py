@@ -1,1 +1,0 @@
-"""Additive hazards models for data frames."""

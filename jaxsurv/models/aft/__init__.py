@@ -1,1 +1,0 @@
-"""The rank AFT models for data frames."""

@@ -1,0 +1,67 @@
+"""Calling the core from NumPy: with padded arrays, in 64-bit mode, and with a random key."""
+
+import secrets
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from numbers import Integral
+from typing import Any
+
+from jaxsurv.numerics.padding import ladder, pad
+from jaxsurv.options import check_count
+
+QUIET_SECONDS = 1  # a shorter run shows no progress bar
+MOST_NULL_PATHS = 100_000
+
+
+def double_precision() -> AbstractContextManager:
+    """Enter JAX's 64-bit mode. It is never left on, as that would change the user's own arrays."""
+    import jax
+
+    return jax.enable_x64(True)
+
+
+def call_core(function: Callable, *arguments: Any, **options: Any) -> Any:
+    """Run a function in 64-bit mode, and return its arrays as NumPy's."""
+    import jax
+
+    with double_precision():
+        return jax.device_get(function(*arguments, **options))
+
+
+def padded(*arrays: Any) -> list[Any]:
+    """Pad each array with zeros to the next size that is compiled, so that programs are reused."""
+    return [None if array is None else pad(array, ladder(len(array))) for array in arrays]
+
+
+def check_seed(seed: int | None) -> int:
+    """Return the seed itself, or a fresh one for None."""
+    if seed is None:
+        return secrets.randbits(32)
+    if not isinstance(seed, Integral) or not 0 <= seed < 2**63:
+        raise ValueError(f"seed must be a whole number from 0, or None, not {seed!r}")
+    return int(seed)
+
+
+def key_of(seed: int | None) -> Any:
+    """Make the random key of a seed. It is the same whichever generator is JAX's default."""
+    import jax
+
+    with double_precision():  # or a large seed would lose its upper half
+        return jax.random.key(check_seed(seed), impl="threefry2x32")
+
+
+def null_path_key(n_resamples: int, seed: int | None) -> Any:
+    """Check the options of a model's ``check``, and make its key."""
+    check_count("n_resamples", n_resamples, least=1, most=MOST_NULL_PATHS)
+    return key_of(seed)
+
+
+@contextmanager
+def progress_bar(total: int) -> Iterator[Callable[[int], Any]]:
+    """Count the resamples on standard error, if it is a terminal."""
+    from tqdm import tqdm  # most fits never need it
+
+    with tqdm(
+        desc="Resampling", total=total, disable=None, delay=QUIET_SECONDS, leave=False
+    ) as bar:
+        yield bar.update

@@ -1,1 +1,0 @@
-"""Curves and tests by group, without a regression. They need NumPy alone, so never compile."""

@@ -1,0 +1,170 @@
+"""What the models of subjects' histories share, and those among them with a terminal event."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Annotated, Any, TypeVar
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from jaxsurv import core
+from jaxsurv.data import views
+from jaxsurv.data.follow_up import FollowUp
+from jaxsurv.data.messages import count
+from jaxsurv.data.rows import HistoryRows
+from jaxsurv.errors import DataWarning
+from jaxsurv.models import diagnosis
+from jaxsurv.models.calling import padded
+from jaxsurv.models.description import Option
+from jaxsurv.models.regression import Fitted, Part, Regression
+from jaxsurv.models.result import Result, saved
+from jaxsurv.output.tables import Report
+
+if TYPE_CHECKING:
+    from jaxsurv.core.hypotheses import NullScore
+
+_TOO_MANY_FOR_CHANCE = 5  # deaths that each fall on the day of a recurrence
+
+Terminal = Annotated[
+    str,
+    Option(
+        "The column that is 1 on a subject's last row if follow-up ended in the terminal event, or "
+        'an expression such as "status == 2".',
+        column=True,
+        code=True,
+    ),
+]
+
+
+def padded_histories(rows: HistoryRows) -> core.Histories:
+    """Centre the covariates, and pad the subjects and their recurrences to compiled sizes."""
+    subjects = rows.time, rows.terminal * 1.0, rows.x - rows.x.mean(axis=0)
+    return core.Histories(
+        *padded(*subjects, rows.recurrence_time, rows.recurrence_subject, rows.weight)
+    )
+
+
+def recurrences_of(rows: HistoryRows) -> NDArray[np.intp]:
+    """Count each subject's recurrences."""
+    return np.bincount(rows.recurrence_subject, minlength=len(rows.time))
+
+
+@dataclass(frozen=True, kw_only=True)
+class HistoryModel(Regression[HistoryRows, Fitted]):
+    """The description of a regression with one row for each subject, and its recurrences."""
+
+    takes = "Histories"
+
+    def sample(self, rows: HistoryRows) -> core.Histories:
+        return padded_histories(rows)
+
+    def parts(self, rows: HistoryRows) -> list[Part]:
+        return [Part(rows, recurrences_of(rows), self.result, self.title, self.ratio)]
+
+    def findings(self, rows: HistoryRows, found: core.Estimate) -> dict[str, Any]:
+        return {"n_rows": rows.n_intervals}
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class TerminalResult(Result):
+    """The model of the terminal event in a joint fit."""
+
+    _rows: HistoryRows | None = None
+
+    def _null_score(self, held: NDArray[np.bool_]) -> NullScore:
+        return _joint_null_score(self, saved(self._rows), np.append(np.zeros_like(held), held))
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class JointResult(Result):
+    """A fit of recurrences, with that of the terminal event.
+
+    Attributes
+    ----------
+    terminal : Result
+        The model of the terminal event.
+    """
+
+    terminal: Result
+    _rows: HistoryRows | None = None
+
+    @property
+    def joint_cov(self) -> pd.DataFrame:
+        """The covariance of all coefficients, under "recurrences" and "terminal"."""
+        parts = {"recurrences": self.coef, "terminal": self.terminal.coef}
+        names = pd.concat(parts).index
+        return pd.DataFrame(self._kept["joint_cov"].copy(), names, names)
+
+    def summary(self) -> Report:
+        """Show the tables of both models."""
+        terminal = self.terminal
+        heading = [terminal._title, count(terminal.n_events, "event")]
+        notes = [note for note in terminal.notes if note not in self.notes]
+        return super().summary()._then(Report(heading, terminal._shown(), notes))
+
+    def _null_score(self, held: NDArray[np.bool_]) -> NullScore:
+        return _joint_null_score(self, saved(self._rows), np.append(held, np.zeros_like(held)))
+
+
+Joint = TypeVar("Joint", bound=JointResult)
+
+
+@dataclass(frozen=True, kw_only=True)
+class JointModel(HistoryModel[Joint]):
+    """The description of a regression of both the recurrences and the terminal event."""
+
+    def view(self, table: FollowUp) -> HistoryRows:
+        return views.histories(table)
+
+    def joint_parts(
+        self, rows: HistoryRows, recurrences: tuple[str, str], terminal: tuple[str, str]
+    ) -> list[Part]:
+        """Make the two parts. Each model is given by its title and by what exp(coef) is in it."""
+        first = f"Recurrent events: {recurrences[0]}", recurrences[1]
+        second = f"Terminal event: {terminal[0]}", terminal[1]
+        return [
+            Part(rows, recurrences_of(rows), self.result, *first),
+            Part(rows.deaths(), rows.terminal, TerminalResult, *second, name="terminal"),
+        ]
+
+    def findings(self, rows: HistoryRows, found: core.Estimate) -> dict[str, Any]:
+        kept = {"joint_cov": np.where(found.converged, found.cov, np.nan)}
+        return super().findings(rows, found) | {"_kept": kept}
+
+    def diagnose(self, rows: HistoryRows, found: core.Estimate) -> Iterator[Warning]:
+        subject = rows.recurrence_subject
+        at_exit = subject[rows.recurrence_time == rows.time[subject]]
+        if rows.terminal[at_exit].sum() == rows.terminal.sum() >= _TOO_MANY_FOR_CHANCE:
+            yield DataWarning(
+                "Every terminal event falls on the day of a recurrence. If the formula's event is "
+                "1 for a death too, make it 0 there: it must mark recurrences alone."
+            )
+
+    def why_not_converged(self, rows: HistoryRows, found: core.Estimate) -> str:
+        if not found.details["terminal_estimable"]:
+            return diagnosis.about("terminal", diagnosis.why_infinite(rows.deaths()))
+        if not found.details["estimable"]:
+            return f"In the model of the recurrences: {diagnosis.why_infinite(rows)}"
+        return (
+            f"The fit did not converge, so its numbers are NaN. It has "
+            f"{count(len(rows.recurrence_time), 'recurrence')} and "
+            f"{count(rows.terminal.sum(), 'terminal event')}, each for "
+            f"{count(rows.x.shape[1], 'coefficient')}. Try fewer terms."
+        )
+
+
+def _joint_null_score(fit: Result, rows: HistoryRows, held: NDArray[np.bool_]) -> NullScore:
+    """`held` flags the coefficients of the recurrences, and then those of the terminal event."""
+    from jaxsurv.core.huang_wang import huang_wang_null_score
+    from jaxsurv.core.recurrent.fit import recurrent_null_score
+    from jaxsurv.core.recurrent.terminal import Models
+
+    histories, options = padded_histories(rows), fit.options
+    if fit.model == "huang_wang":
+        return huang_wang_null_score(histories, held, options["ties"])
+    models = Models(options["event_model"], options["terminal_model"])
+    rank_weight = options.get("terminal_rank_weight", "logrank")
+    return recurrent_null_score(histories, held, models, rank_weight, options["kernel"])

@@ -1,0 +1,89 @@
+"""Huang and Wang's joint frailty model of recurrences and a terminal event."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Annotated, Any
+
+import numpy as np
+
+from jaxsurv import core
+from jaxsurv.data.rows import HistoryRows
+from jaxsurv.errors import DataWarning
+from jaxsurv.models.calling import call_core
+from jaxsurv.models.description import Option, Subject, function_of
+from jaxsurv.models.histories import JointModel, JointResult, Terminal
+from jaxsurv.models.regression import Part
+from jaxsurv.options import HUANG_WANG_VARIANCES, TIES
+
+TIES_MATTER = 0.5  # if Efron's way moves a coefficient by so many standard errors
+
+
+@dataclass(frozen=True, kw_only=True)
+class HuangWang(JointModel[JointResult]):
+    r"""Fit the joint frailty model of recurrences and a terminal event.
+
+    Given a subject's frailty ν, of any law, recurrences come at the rate
+    :math:`\nu \lambda_0(t) e^{\gamma^\top Z}`, and the terminal event has the hazard
+    :math:`\nu h_0(t) e^{\alpha^\top Z}`. `coef` is γ and ``terminal.coef`` is α: a positive one
+    means more events, or earlier ones.
+
+    Parameters
+    ----------
+    formula : str
+        As in `recurrent_aft`.
+    data : DataFrame
+    {options}
+
+    References
+    ----------
+    Huang and Wang (2004), Journal of the American Statistical Association.
+    """
+
+    name = "huang_wang"
+    result = JointResult
+
+    id: Subject
+    terminal: Terminal
+    ties: Annotated[
+        str,
+        Option(
+            'With "breslow", tied recurrences enter the shape of the rate together, as in '
+            "R's reReg. That is biased if they fall on a few visits, and then warns. With "
+            '"efron" they enter one after another.',
+            TIES,
+        ),
+    ] = "breslow"
+    variance: Annotated[
+        str,
+        Option(
+            "Resample the subjects, give them exponential weights, use their influences, or leave "
+            "each out in turn.",
+            HUANG_WANG_VARIANCES,
+        ),
+    ] = "bootstrap"
+
+    def parts(self, rows: HistoryRows) -> list[Part]:
+        rate = "proportional rates, given a frailty", "rate ratio"
+        hazard = "proportional hazards, given the frailty", "hazard ratio"
+        return self.joint_parts(rows, rate, hazard)
+
+    def fit(self, histories: core.Histories, /, **settings: Any) -> core.Estimate:
+        return core.fit_huang_wang(histories, ties=self.ties, **settings)
+
+    def diagnose(self, rows: HistoryRows, found: core.Estimate) -> Iterator[Warning]:
+        from jaxsurv.core.huang_wang import change_under_efron
+
+        yield from super().diagnose(rows, found)
+        if self.ties == "efron":
+            return
+        step = call_core(change_under_efron, self.sample(rows), found.coef)
+        if (change := (np.abs(step) / np.sqrt(np.diag(found.cov))).max()) > TIES_MATTER:
+            yield DataWarning(
+                "The recurrences are heavily tied, which biases this fit: ties='efron' allows for "
+                f"that, and moves a coefficient by about {change:.1f} standard errors."
+            )
+
+
+huang_wang = function_of(HuangWang)

@@ -1,0 +1,118 @@
+"""Negative binomial regression of the number of recurrent events."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Annotated, Any, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike, NDArray
+
+from jaxsurv import core
+from jaxsurv.data import views
+from jaxsurv.data.columns import as_frame
+from jaxsurv.data.follow_up import FollowUp
+from jaxsurv.data.rows import HistoryRows
+from jaxsurv.models.description import Option, Subject, SubjectWeights, function_of
+from jaxsurv.models.histories import HistoryModel, padded_histories
+from jaxsurv.models.result import Result
+from jaxsurv.options import LIKELIHOOD_VARIANCES
+from jaxsurv.postfit.predictions import prediction_table, time_grid, warn_of_unknown
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class NegativeBinomialResult(Result):
+    """A fit of `negative_binomial`. A positive coefficient means more events.
+
+    Attributes
+    ----------
+    dispersion : float
+        The α for which a count of mean μ has the variance μ + αμ². R's theta is 1 / α.
+    """
+
+    dispersion: float
+    _rows: HistoryRows
+
+    def rate_ratios(self, level: float = 0.95, *, kind: str = "wald") -> pd.DataFrame:
+        """Give exp(coef), the factor on the rate for one unit of a term, with its limits."""
+        return self._ratios(level, kind)
+
+    def predict_mean(self, newdata: pd.DataFrame, times: ArrayLike | None = None) -> pd.DataFrame:
+        """Predict the mean count in each of `times` at risk, with a row for each new row."""
+        rows, newdata = self._rows, as_frame(newdata)
+        grid = time_grid(times, rows.recurrence_time)
+        x = rows.design.matrix(newdata) - rows.x.mean(axis=0)
+        mean = np.outer(np.exp(self.details["intercept"] + x @ self._usable_coef()), grid)
+        return prediction_table(warn_of_unknown(mean, grid, rows.time.max()), newdata, grid, "mean")
+
+    def _null_score(self, held: NDArray[np.bool_]) -> Any:
+        from jaxsurv.core.negative_binomial import negative_binomial_null_score
+
+        return negative_binomial_null_score(padded_histories(self._rows), held)
+
+
+@dataclass(frozen=True, kw_only=True)
+class NegativeBinomial(HistoryModel[NegativeBinomialResult]):
+    r"""Fit a negative binomial model to each subject's number of events in its time at risk.
+
+    .. math:: E(N) = \mu = t \exp(b_0 + x^\top \gamma), \qquad Var(N) = \mu + \alpha \mu^2
+
+    Each subject has a constant rate of its own, and t is its time at risk. `coef` is γ, without
+    the intercept, and `dispersion` is α. A positive coefficient means more events.
+
+    Parameters
+    ----------
+    formula : str
+        With ``Surv(start, stop, event)``, ``Surv(stop, event)`` or ``Gap(length, event)`` on the
+        left. Follow-up may start late and have holes. Covariates must be fixed within a subject.
+    data : DataFrame
+    {options}
+
+    Examples
+    --------
+    >>> import jaxsurv as js
+    >>> cgd = js.datasets.load("cgd")
+    >>> fit = js.negative_binomial("Surv(start, stop, event) ~ treat + age", cgd, id="id")
+    >>> fit.rate_ratios()["ratio"].round(2).to_dict()
+    {'treat[T.rIFN-g]': 0.35, 'age': 0.97}
+    """
+
+    name = "negative_binomial"
+    result = NegativeBinomialResult
+    title = "Negative binomial model"
+    ratio = "rate ratio"
+    details = ("intercept",)
+
+    id: Subject
+    weights: SubjectWeights = None
+    variance: Annotated[
+        str | None,
+        Option(
+            'How standard errors are found. The default is "sandwich" with `weights`. Otherwise it '
+            'is "model", the inverse of the expected information, as in R\'s glm.nb.',
+            LIKELIHOOD_VARIANCES,
+        ),
+    ] = None
+
+    def view(self, table: FollowUp) -> HistoryRows:
+        return views.counts(table)
+
+    def settled(self, rows: HistoryRows) -> Self:
+        return replace(self, variance=self.variance or ("sandwich" if self.weights else "model"))
+
+    def fit(self, histories: core.Histories, /, **settings: Any) -> core.Estimate:
+        return core.fit_negative_binomial(histories, **settings)
+
+    def findings(self, rows: HistoryRows, found: core.Estimate) -> dict[str, Any]:
+        dispersion = float(found.details["dispersion"]) if found.converged else np.nan
+        return super().findings(rows, found) | {"dispersion": dispersion}
+
+    def remarks(self, rows: HistoryRows, found: core.Estimate) -> Iterator[str]:
+        dispersion = found.details["dispersion"]
+        poisson = ", so this is Poisson regression" if dispersion == 0 else ""
+        yield f"The dispersion is {dispersion:.4g}{poisson}."
+
+
+negative_binomial = function_of(NegativeBinomial)

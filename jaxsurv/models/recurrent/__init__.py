@@ -1,1 +1,0 @@
-"""Recurrent events with a terminal event."""

@@ -1,1 +1,0 @@
-"""Trend in recurrent gap times, from a data frame."""

@@ -1,1 +1,0 @@
-from jaxsurv.numerics.solvers import bisect as bisect  # moved

@@ -1,1 +1,0 @@
-from jaxsurv.numerics.tally import summed_squares as summed_squares  # moved

@@ -1,1 +1,0 @@
-from jaxsurv.numerics.tuning import quick_jit as quick_jit  # moved

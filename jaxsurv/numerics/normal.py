@@ -1,1 +1,0 @@
-from jaxsurv.numerics.kernels import cdf_and_pdf as cdf_and_pdf  # moved

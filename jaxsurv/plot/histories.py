@@ -1,1 +1,0 @@
-from jaxsurv.plot.curves import draw_events as draw_events  # moved

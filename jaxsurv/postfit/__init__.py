@@ -1,0 +1,1 @@
+"""What is asked of a result after the fit, written once for every model."""

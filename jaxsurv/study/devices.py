@@ -1,1 +1,0 @@
-from jaxsurv.study.executors import look_at_devices as look_at_devices  # moved

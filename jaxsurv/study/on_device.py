@@ -1,1 +1,0 @@
-from jaxsurv.study.replicates import select as select  # moved

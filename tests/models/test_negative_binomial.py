@@ -1,0 +1,109 @@
+"""`negative_binomial`, against R and against SciPy's likelihood."""
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import optimize, stats
+
+import jaxsurv as js
+from jaxsurv.models.histories import padded_histories
+from tests import literal
+from tests.models.every import histories
+
+CGD = "Surv(start, stop, event) ~ treat + age"
+FORMULA = "Surv(start, stop, event) ~ group + dose"
+pytestmark = pytest.mark.filterwarnings("ignore:.*limits tend to be too narrow")
+
+
+@pytest.fixture(scope="module")
+def cgd():
+    return js.datasets.load("cgd")
+
+
+def test_it_equals_glm_nb(cgd):
+    # MASS::glm.nb(events ~ treat + age + offset(log(time))) on a row for each subject, MASS 7.3-58
+    fit = js.negative_binomial(CGD, cgd, id="id")
+    assert_allclose(fit.coef, [-1.0429697590741, -0.0300103532765], rtol=1e-8)
+    assert_allclose(fit.se, [0.3104727163776, 0.0162115237323], rtol=1e-8)
+    assert fit.dispersion == pytest.approx(0.8119178186269, rel=1e-8)
+    assert_allclose(fit.predict_mean(cgd.head(1), 100), 100 * np.exp(-6.8284078967634), rtol=1e-8)
+    assert (fit.n_rows, fit.n_subjects, fit.n_events) == (203, 128, 76)
+
+
+def test_with_weights_late_entry_and_holes_it_maximises_the_likelihood_with_its_sandwich(cgd):
+    data = cgd.assign(start=cgd.start + (cgd.stop - cgd.start) / 3, w=1 + cgd.id % 3)
+    fit = js.negative_binomial(CGD, data, id="id", weights="w")
+    each = data.assign(t=data.stop - data.start).groupby("id")
+    y, t, w = each.event.sum(), each.t.sum(), each.w.first().to_numpy()
+    x = np.column_stack([t * 0 + 1, each.treat.first() != "placebo", each.age.first()])
+
+    def scores(theta):
+        def log_pmf(step):
+            mean, size = t * np.exp(x @ (theta + step)[:3]), 1 / (theta + step)[3]
+            return w * stats.nbinom.logpmf(y, size, size / (size + mean))
+
+        return literal.derivative(log_pmf, 4, 1e-5)
+
+    theta = optimize.fsolve(lambda theta: scores(theta).sum(axis=0), [-6, -1, 0, 1], epsfcn=1e-8)
+    assert_allclose([*fit.coef, fit.dispersion], theta[1:], rtol=1e-5)
+    slope = literal.derivative(lambda step: scores(theta + step).sum(axis=0), 4, 1e-4)
+    influence = -np.linalg.solve(slope, scores(theta).T).T[:, 1:3]
+    assert_allclose(fit.cov, influence.T @ influence, rtol=1e-3)
+
+
+def test_counts_that_vary_less_than_poissons_give_a_dispersion_of_0():
+    subjects = pd.DataFrame(
+        {"id": range(100), "group": np.arange(100) % 2, "dose": np.arange(100) % 4 < 2}
+    )
+    data = pd.concat(
+        subjects.assign(start=k, stop=k + 1, event=k <= subjects.group) for k in range(2)
+    )
+    fit = js.negative_binomial(FORMULA, data, id="id")
+    assert fit.dispersion == 0
+    assert_allclose(fit.coef, [np.log(2), 0], atol=1e-10)
+    assert fit.se["group"] == pytest.approx(np.sqrt(1 / 50 + 1 / 100))
+    assert "this is Poisson regression" in str(fit)
+
+
+def test_a_group_without_events_is_named():
+    data = histories().assign(event=lambda d: d.event * (d.group == "a"))
+    with pytest.warns(js.ConvergenceWarning, match=r"for 'group\[T.b\]' is infinite"):
+        fit = js.negative_binomial(FORMULA, data, id="id")
+    assert np.isnan([*fit.coef, fit.dispersion]).all()
+
+
+def test_the_bootstrap_agrees_with_the_sandwich(cgd):
+    fits = [js.negative_binomial(CGD, cgd, id="id", variance=v) for v in ("bootstrap", "sandwich")]
+    assert fits[0].n_failed == 0
+    assert_allclose(fits[0].se, fits[1].se, rtol=0.15)
+
+
+def test_derivatives_follow_the_dispersion_too(cgd, x64):
+    sample = padded_histories(js.negative_binomial.description(id="id").read(CGD, cgd))
+    wave = np.sin(np.arange(len(sample.x)))
+
+    def outputs(step):
+        moved = sample._replace(exit=sample.exit * (1.5 + step * wave), x=sample.x * (1 + step))
+        found = js.core.fit_negative_binomial(moved._replace(weight=1 + step * wave**2))
+        return jax.numpy.append(found.coef, found.details["dispersion"])
+
+    secant = (outputs(1e-4) - outputs(-1e-4)) / 2e-4
+    assert_allclose(jax.jacfwd(outputs)(0.0), secant, rtol=1e-5)
+
+
+def test_it_is_an_estimator_in_a_study_where_the_design_has_a_rate_ratio():
+    design = {"name": "hsieh", "case": 1, "z": "bernoulli", "eta": 0.0, "beta": 0.5, "a": 0.3}
+    config = {
+        "seed": 0,
+        "replicates": 100,
+        "design": design,
+        "methods": {"nb": {"estimator": "negative-binomial"}},
+    }
+    summary = js.study.run(config, progress=False).summary().query("method == 'nb'")
+    figures = summary.set_index("statistic")["value"]
+    assert abs(figures["bias"]) < 0.15
+    assert figures["cp"] > 0.85
+    with pytest.raises(ValueError, match="true rate ratio only with case = 1"):
+        js.study.run(config | {"design": design | {"case": 2}}, progress=False)
