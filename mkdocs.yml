@@ -27,7 +27,7 @@ plugins:
           options:
             docstring_style: numpy
             docstring_options: { warnings: false }
-            extensions: [docs/formulas.py]
+            extensions: [docs/reference.py]
             filters: ["!^_"]
             heading_level: 3
             members_order: source
@@ -54,6 +54,7 @@ nav:
       - Dependent censoring: dependent-censoring.md
       - Additive hazards: additive-hazards.md
       - Cox: cox.md
+      - Negative binomial: negative-binomial.md
       - Departures from the papers: departures.md
   - Research:
       - Studies and clusters: studies.md

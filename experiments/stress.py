@@ -20,6 +20,7 @@ MODELS = {
     "aft": ("Surv(stop - start, event)", {"cluster": "id"}),
     "gap_aft": (INTERVALS, SUBJECTS),
     "gap_trend": (INTERVALS, SUBJECTS),
+    "negative_binomial": (INTERVALS, {"id": "id"}),
     "recurrent_aft": (INTERVALS, JOINT),
     "huang_wang": (INTERVALS, JOINT | {"variance": "sandwich"}),
     "additive_hazards": (INTERVALS, SUBJECTS),

@@ -30,6 +30,7 @@ from jaxsurv.output.tables import Report
 from jaxsurv.postfit import hypotheses
 from jaxsurv.postfit.hypotheses import ScoreTest, WaldTest
 
+_OF_THE_TEST = ("test_z", "test_pairs", "test_subjects")  # the details that `trend_test` reads
 NEARLY_AS_LOW = 1.645  # standard errors: a one-sided test at 5% cannot tell the minima apart
 LARGE_SHARE = 0.1  # of all pairs, in one subject
 MANY_TIES = 2.5  # standard deviations of the sum of signs
