@@ -5,13 +5,13 @@ and the variance :math:`\mu + \alpha \mu^2`. Up to a constant, its log likelihoo
 
 .. math:: \sum_{k < y} \log(1 + k\alpha) + y \log\mu - (y + 1/\alpha) \log(1 + \alpha\mu).
 
-The dispersion α may be 0, which gives Poisson's model and is no root of its score. So α is
+The best dispersion α may be 0, which gives Poisson's model. Its score need not be 0 there, so α is
 profiled out, and the solver and the resampler see only the coefficients.
 
 Lawless (1987), Canadian Journal of Statistics 15, 209-225.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import jax
 import jax.numpy as jnp
@@ -29,6 +29,8 @@ from jaxsurv.numerics.implicit import differentiable_if, implicit_root, without_
 from jaxsurv.numerics.solvers import Newton, bisect, inverse
 from jaxsurv.numerics.tuning import quick_jit
 from jaxsurv.options import LIKELIHOOD_VARIANCES
+
+_LOG_ALPHAS = np.arange(-20, 15, 0.5)  # where the search for the dispersion looks first
 
 
 def fit_negative_binomial(
@@ -63,6 +65,7 @@ def fit_negative_binomial(
 def negative_binomial_null_score(histories: Histories, held: NDArray) -> NullScore:
     """Evaluate the score where the `held` coefficients are 0."""
     problem, root, basis, _ = _solve(histories)
+    problem = replace(problem, equation=_ProfileScore(expected=True))
     with_intercept = np.vstack([np.eye(1, len(root.coef)), basis])
     return Solved.at(problem, root, with_intercept).null_score(np.append(False, held))
 
@@ -83,26 +86,50 @@ def _loss(parameters: Array, subjects: Subjects, weight: Array) -> Array:
 
 
 def _dispersion(coef: Array, subjects: Subjects, weight: Array) -> Array:
-    """Maximise the likelihood in α. It is 0 if the counts vary no more than Poisson's would."""
+    """Maximise the likelihood in α.
 
-    def score(alpha: Array) -> Array:
-        return -jax.grad(lambda a: _loss(jnp.append(coef, a), subjects, weight))(alpha)
+    It can have a maximum at 0 and a higher one further out, as when one subject has a large count
+    that fits well. So the search climbs from the best point of a grid, and then compares with 0.
+    """
 
-    def direction(log_alpha: Array) -> Array:
-        too_small = jnp.where(positive, score(jnp.exp(log_alpha)) > 0, log_alpha < 0)
-        return jnp.where(too_small, -1.0, 1.0)
+    def loss(alpha: Array) -> Array:
+        return _loss(jnp.append(coef, alpha), subjects, weight)
 
-    zero = jnp.zeros(1)
-    positive = without_derivatives(lambda: score(zero)) > 0
-    found = without_derivatives(lambda: jnp.exp(bisect(direction, zero, zero + 8, 1e-12)))
-    return implicit_root(lambda a: jnp.where(positive, score(a), a), positive * found)[0]
+    def search() -> Array:
+        losses, slopes = jax.lax.map(jax.value_and_grad(loss), jnp.exp(_LOG_ALPHAS))
+        falls = slopes < 0
+        start = jnp.asarray(_LOG_ALPHAS)[jnp.where(falls, losses, jnp.inf).argmin()][None]
+
+        def direction(log_alpha: Array) -> Array:
+            slope = jnp.where(falls.any(), jax.grad(loss)(jnp.exp(log_alpha)), log_alpha - start)
+            return jnp.where(slope < 0, -1.0, 1.0)
+
+        alpha = jnp.exp(bisect(direction, start, jnp.ones(1), 1e-11))
+        return jnp.where(falls.any() & (loss(alpha) < loss(0 * alpha)), alpha, 0)
+
+    found = without_derivatives(search)
+    return implicit_root(lambda a: jnp.where(found > 0, jax.grad(loss)(a), a), found)[0]
+
+
+def _information(coef: Array, alpha: Array, subjects: Subjects, weight: Array) -> Array:
+    r"""Give the expected information :math:`\sum w \mu x x^\top / (1 + \alpha\mu)`."""
+    x = jnp.insert(subjects.x, 0, 1.0, axis=1)
+    mean = subjects.exit * jnp.exp(x @ coef)
+    return (x * (weight * mean / (1 + alpha * mean))[:, None]).T @ x
 
 
 @dataclass(frozen=True)
 class _ProfileScore(Equation):
+    # Whether to take the expected information for the slope. A score test needs that, since far
+    # from the estimate the profile's own curvature can fall to 0.
+    expected: bool = False
+
     def __call__(self, coef: Array, subjects: Subjects, weight: Array) -> Score:
         alpha = _dispersion(coef, subjects, weight)
         full = Autodiff(_loss, is_loss=True)(jnp.append(coef, alpha), subjects, weight)
+        if self.expected:
+            slope = _information(coef, alpha, subjects, weight)
+            return Score(full.loss, full.value[:-1], slope, full.influence[:, :-1])
         # Unless it is 0, α moves with the coefficients and the weights to keep its own score at 0.
         follows = jnp.where(alpha > 0, -full.slope[-1, :-1] / full.slope[-1, -1], 0)
         chain = jnp.vstack([jnp.eye(len(coef)), follows])
@@ -133,13 +160,7 @@ def _solve(histories: Histories) -> tuple[Problem, Root, Array, dict[str, Array]
 
 @quick_jit
 def _with_expected_information(problem: Problem, root: Root, alpha: Array) -> Root:
-    r"""Take :math:`\sum w \mu x x^\top / (1 + \alpha\mu)` for the slope, as R's glm.nb does.
-
-    The terms change with it, so that the influences stay as they are.
-    """
-    subjects, weight = problem.data, problem.weight
-    x = jnp.insert(subjects.x, 0, 1.0, axis=1)
-    mean = subjects.exit * jnp.exp(x @ root.coef)
-    information = (x * (weight * mean / (1 + alpha * mean))[:, None]).T @ x
+    """Take the expected information for the slope, as glm.nb does, but keep the influences."""
+    information = _information(root.coef, alpha, problem.data, problem.weight)
     sandwich = Sandwich(inverse(information), -root.sandwich.influence @ information)
     return root._replace(sandwich=sandwich)

@@ -208,6 +208,7 @@ class AdditiveHazards(Regression[RiskRows, AdditiveResult]):
     """
 
     name = "additive_hazards"
+    result = AdditiveResult
     details = ("events_due_to_x", "error", "nodes")
     takes = "AdditiveSample"
 
@@ -290,7 +291,7 @@ class AdditiveHazards(Regression[RiskRows, AdditiveResult]):
 
     def parts(self, rows: RiskRows) -> list[Part]:
         title = "Additive hazards model" + " with random effects" * bool(rows.n_second)
-        return [Part(rows, rows.event, AdditiveResult, title)]
+        return [Part(rows, rows.event, self.result, title)]
 
     def sample(self, rows: RiskRows) -> core.AdditiveSample:
         """Sort the rows by time, so that sums over large risk sets stay within the cache."""

@@ -307,7 +307,7 @@ class RankModel(Regression[Rows, AFTResult]):
 
     def why_not_converged(self, rows: Rows, found: core.Estimate) -> str:
         if not found.details["estimable"]:
-            return diagnosis.why_infinite(rows)
+            return diagnosis.why_infinite(rows, rows.event.sum())
         chosen = self.values(*SUREST) | {"smoothing": smoothing_name(self.smoothing)}
         advice = [self._surest(name) for name, value in SUREST.items() if chosen[name] != value]
         return (

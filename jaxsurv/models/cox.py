@@ -262,6 +262,7 @@ class Cox(Regression[RiskRows, CoxResult]):
     """
 
     name = "cox"
+    result = CoxResult
     details = ("log_likelihood", "log_likelihood_without_frailty", "frailty_variance")
     takes = "CoxSample"
 
@@ -309,7 +310,7 @@ class Cox(Regression[RiskRows, CoxResult]):
     def parts(self, rows: RiskRows) -> list[Part]:
         title = "Cox model" if self.frailty is None else "Cox model with a gamma frailty"
         ratio = "rate ratio" if rows.recurrent else "hazard ratio"
-        return [Part(rows, rows.event, CoxResult, title, ratio)]
+        return [Part(rows, rows.event, self.result, title, ratio)]
 
     def sample(self, rows: RiskRows) -> core.CoxSample:
         return padded_sample(rows)

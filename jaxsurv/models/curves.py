@@ -168,7 +168,7 @@ class Curves(Descriptive):
 
 
 def _support(at_risk: pd.Series) -> NDArray:
-    """Divide the number at risk at each step by that which is enough, with 1 at most."""
+    """Give the number at risk at each step as a share of the number needed, up to 1."""
     return np.minimum(at_risk.to_numpy() / min(ENOUGH_AT_RISK, at_risk.max() / 2), 1)
 
 
@@ -231,6 +231,8 @@ def group_counts(spells: Spells) -> pd.DataFrame:
 @dataclass(frozen=True, kw_only=True)
 class CurveModel(Model[Spells, Curves]):
     """The description of a model that gives a curve for each group."""
+
+    result = Curves
 
     level: Level = 0.95
 

@@ -107,6 +107,7 @@ class Model(ABC, Generic[View, Answer]):
     """
 
     name: ClassVar[str]  # of the public function
+    result: ClassVar[Any]  # the class that it returns
 
     def __post_init__(self) -> None:
         for name, declared in self.options().items():
@@ -135,7 +136,7 @@ class Model(ABC, Generic[View, Answer]):
         return self.view(read_follow_up(formula, data, **reading))
 
     def values(self, *names: str) -> dict[str, Any]:
-        """Collect some options by name, but for those that are None."""
+        """Collect some options by name, except those that are None."""
         return {name: value for name in names if (value := getattr(self, name)) is not None}
 
     @abstractmethod
@@ -176,7 +177,6 @@ def function_of(describe: Callable[Options, Model[Any, Answer]]) -> ModelFunctio
     function.__module__ = description.__module__
     # Python names the constructor when an option is unknown or missing, so it gets the name too.
     function.__name__ = function.__qualname__ = description.__init__.__qualname__ = description.name
-    vars(function).update(
-        __signature__=inspect.Signature([formula, data, *keywords]), description=description
-    )
+    signature = inspect.Signature([formula, data, *keywords], return_annotation=description.result)
+    vars(function).update(__signature__=signature, description=description)
     return cast(ModelFunction[Options, Answer], function)

@@ -60,7 +60,7 @@ def not_converged(rows: Rows, n_events: int) -> str:
     )
 
 
-def why_infinite(rows: Rows) -> str:
+def why_infinite(rows: Rows, n_events: int) -> str:
     """Explain an estimate that is infinite because the events do not vary in some term."""
     x = rows.x[rows.event]
     x = (x - x.mean(axis=0)) / rows.x.std(axis=0)
@@ -68,7 +68,7 @@ def why_infinite(rows: Rows) -> str:
     flat = axes[:, variance <= max(variance[0], 1e-10 * rows.weight[rows.event].sum())]
     return (
         f"The estimate for {involved(rows, np.linalg.norm(flat, axis=1))} is infinite, or rests "
-        f"on censored rows alone: the {count(rows.event.sum(), 'event')} do not vary in it, as "
+        f"only on rows without events: the {count(n_events, 'event')} do not vary in it, as "
         "when a group has none. The fit's numbers are NaN. Merge that group with another, or "
         "leave out its rows or the term."
     )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated, Any, TypeVar
@@ -10,6 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+import jaxsurv
 from jaxsurv import core
 from jaxsurv.data import views
 from jaxsurv.data.follow_up import FollowUp
@@ -75,7 +77,7 @@ class TerminalResult(Result):
     _rows: HistoryRows | None = None
 
     def _null_score(self, held: NDArray[np.bool_]) -> NullScore:
-        return _joint_null_score(self, saved(self._rows), np.append(np.zeros_like(held), held))
+        return _joint_null_score(self, saved(self._rows), "terminal", held)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -106,7 +108,7 @@ class JointResult(Result):
         return super().summary()._then(Report(heading, terminal._shown(), notes))
 
     def _null_score(self, held: NDArray[np.bool_]) -> NullScore:
-        return _joint_null_score(self, saved(self._rows), np.append(held, np.zeros_like(held)))
+        return _joint_null_score(self, saved(self._rows), "recurrences", held)
 
 
 Joint = TypeVar("Joint", bound=JointResult)
@@ -118,6 +120,10 @@ class JointModel(HistoryModel[Joint]):
 
     def view(self, table: FollowUp) -> HistoryRows:
         return views.histories(table)
+
+    @abstractmethod
+    def null_score(self, histories: core.Histories, held: NDArray) -> NullScore:
+        """Evaluate both estimating functions where the `held` coefficients are 0."""
 
     def joint_parts(
         self, rows: HistoryRows, recurrences: tuple[str, str], terminal: tuple[str, str]
@@ -145,9 +151,10 @@ class JointModel(HistoryModel[Joint]):
 
     def why_not_converged(self, rows: HistoryRows, found: core.Estimate) -> str:
         if not found.details["terminal_estimable"]:
-            return diagnosis.about("terminal", diagnosis.why_infinite(rows.deaths()))
+            reason = diagnosis.why_infinite(rows.deaths(), rows.terminal.sum())
+            return diagnosis.about("terminal", reason)
         if not found.details["estimable"]:
-            return f"In the model of the recurrences: {diagnosis.why_infinite(rows)}"
+            return f"In the model of the recurrences: {super().why_not_converged(rows, found)}"
         return (
             f"The fit did not converge, so its numbers are NaN. It has "
             f"{count(len(rows.recurrence_time), 'recurrence')} and "
@@ -156,15 +163,9 @@ class JointModel(HistoryModel[Joint]):
         )
 
 
-def _joint_null_score(fit: Result, rows: HistoryRows, held: NDArray[np.bool_]) -> NullScore:
-    """`held` flags the coefficients of the recurrences, and then those of the terminal event."""
-    from jaxsurv.core.huang_wang import huang_wang_null_score
-    from jaxsurv.core.recurrent.fit import recurrent_null_score
-    from jaxsurv.core.recurrent.terminal import Models
-
-    histories, options = padded_histories(rows), fit.options
-    if fit.model == "huang_wang":
-        return huang_wang_null_score(histories, held, options["ties"])
-    models = Models(options["event_model"], options["terminal_model"])
-    rank_weight = options.get("terminal_rank_weight", "logrank")
-    return recurrent_null_score(histories, held, models, rank_weight, options["kernel"])
+def _joint_null_score(fit: Result, rows: HistoryRows, part: str, held: NDArray) -> NullScore:
+    """Hold some coefficients of one part at 0, and none of the other."""
+    flags = dict.fromkeys(["recurrences", "terminal"], np.zeros(rows.x.shape[1], bool))
+    flags[part] = held
+    model = getattr(jaxsurv, fit.model).description(id="", terminal="", **fit.options)
+    return model.null_score(padded_histories(rows), np.concatenate(list(flags.values())))

@@ -72,6 +72,11 @@ class HuangWang(JointModel[JointResult]):
     def fit(self, histories: core.Histories, /, **settings: Any) -> core.Estimate:
         return core.fit_huang_wang(histories, ties=self.ties, **settings)
 
+    def null_score(self, histories: core.Histories, held: np.ndarray) -> Any:
+        from jaxsurv.core.huang_wang import huang_wang_null_score
+
+        return huang_wang_null_score(histories, held, self.ties)
+
     def diagnose(self, rows: HistoryRows, found: core.Estimate) -> Iterator[Warning]:
         from jaxsurv.core.huang_wang import change_under_efron
 

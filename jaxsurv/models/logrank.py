@@ -76,6 +76,7 @@ class Logrank(Model[Spells, LogrankTest]):
     """
 
     name = "logrank_test"
+    result = LogrankTest
 
     cluster: Cluster = None
     strata: Strata = None

@@ -15,11 +15,15 @@ from jaxsurv.data import views
 from jaxsurv.data.columns import as_frame
 from jaxsurv.data.follow_up import FollowUp
 from jaxsurv.data.rows import HistoryRows
+from jaxsurv.errors import DataWarning
 from jaxsurv.models.description import Option, Subject, SubjectWeights, function_of
+from jaxsurv.models.diagnosis import involved
 from jaxsurv.models.histories import HistoryModel, padded_histories
 from jaxsurv.models.result import Result
 from jaxsurv.options import LIKELIHOOD_VARIANCES
 from jaxsurv.postfit.predictions import prediction_table, time_grid, warn_of_unknown
+
+ROBUST_IS_WIDER = 1.5  # by this factor, 95% limits from the model would cover only 81%
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -30,9 +34,12 @@ class NegativeBinomialResult(Result):
     ----------
     dispersion : float
         The α for which a count of mean μ has the variance μ + αμ². R's theta is 1 / α.
+    intercept : float
+        The log of the rate where all terms are 0.
     """
 
     dispersion: float
+    intercept: float
     _rows: HistoryRows
 
     def rate_ratios(self, level: float = 0.95, *, kind: str = "wald") -> pd.DataFrame:
@@ -43,8 +50,8 @@ class NegativeBinomialResult(Result):
         """Predict the mean count in each of `times` at risk, with a row for each new row."""
         rows, newdata = self._rows, as_frame(newdata)
         grid = time_grid(times, rows.recurrence_time)
-        x = rows.design.matrix(newdata) - rows.x.mean(axis=0)
-        mean = np.outer(np.exp(self.details["intercept"] + x @ self._usable_coef()), grid)
+        log_rate = self.intercept + rows.design.matrix(newdata) @ self._usable_coef()
+        mean = np.outer(np.exp(log_rate), grid)
         return prediction_table(warn_of_unknown(mean, grid, rows.time.max()), newdata, grid, "mean")
 
     def _null_score(self, held: NDArray[np.bool_]) -> Any:
@@ -83,7 +90,6 @@ class NegativeBinomial(HistoryModel[NegativeBinomialResult]):
     result = NegativeBinomialResult
     title = "Negative binomial model"
     ratio = "rate ratio"
-    details = ("intercept",)
 
     id: Subject
     weights: SubjectWeights = None
@@ -106,8 +112,19 @@ class NegativeBinomial(HistoryModel[NegativeBinomialResult]):
         return core.fit_negative_binomial(histories, **settings)
 
     def findings(self, rows: HistoryRows, found: core.Estimate) -> dict[str, Any]:
-        dispersion = float(found.details["dispersion"]) if found.converged else np.nan
-        return super().findings(rows, found) | {"dispersion": dispersion}
+        intercept = found.details["intercept"] - rows.x.mean(axis=0) @ found.coef
+        own = {"dispersion": found.details["dispersion"], "intercept": intercept}
+        numbers = {name: float(value) if found.converged else np.nan for name, value in own.items()}
+        return super().findings(rows, found) | numbers
+
+    def diagnose(self, rows: HistoryRows, found: core.Estimate) -> Iterator[Warning]:
+        ratio = np.linalg.norm(found.influence, axis=0) / np.sqrt(np.diag(found.cov))
+        if self.variance == "model" and (ratio > ROBUST_IS_WIDER).any():
+            yield DataWarning(
+                f"For {involved(rows, ratio > ROBUST_IS_WIDER)}, the counts vary more than this "
+                f"model allows: a robust standard error is up to {ratio.max():.1f} times as large. "
+                "Look for a subject with very many events, and use variance='jackknife'."
+            )
 
     def remarks(self, rows: HistoryRows, found: core.Estimate) -> Iterator[str]:
         dispersion = found.details["dispersion"]

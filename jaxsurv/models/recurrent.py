@@ -108,13 +108,14 @@ class RecurrentResult(JointResult):
 
         draws = null_path_key(n_resamples, seed), n_resamples
         histories, eta = padded_histories(self._rows), self.terminal._usable_coef()
-        coef, p = np.append(self.coef, eta), len(eta)
+        coef, own = (
+            np.append(self.coef, eta),
+            pad(self.terminal._influence.to_numpy(), len(histories.x)),
+        )
         influence = pad(np.hstack([self._influence, self.terminal._influence]), len(histories.x))
         models = Models(self.options["event_model"], self.options["terminal_model"])
         tests = {
-            "terminal": call_core(
-                check_terminal, histories, models.terminal, eta, influence[:, p:], *draws
-            ),
+            "terminal": call_core(check_terminal, histories, models.terminal, eta, own, *draws),
             "recurrences": call_core(check_recurrences, histories, models, coef, influence, *draws),
         }
         axes = {"terminal": "time"} if models.terminal in TRANSFORMATION_MODELS else {}
@@ -246,6 +247,13 @@ class RecurrentAFT(JointModel[RecurrentResult]):
     def fit(self, histories: core.Histories, /, **settings: Any) -> core.Estimate:
         options = self.values("event_model", "terminal_model", "terminal_rank_weight", "kernel")
         return core.fit_recurrent_aft(histories, method=self.method, **options, **settings)
+
+    def null_score(self, histories: core.Histories, held: NDArray) -> Any:
+        from jaxsurv.core.recurrent.fit import recurrent_null_score
+        from jaxsurv.core.recurrent.terminal import Models
+
+        models = Models(self.event_model, self.terminal_model)
+        return recurrent_null_score(histories, held, models, self.terminal_rank_weight, self.kernel)
 
     def reported(self, rows: HistoryRows, found: core.Estimate) -> dict[str, Any]:
         options = super().reported(rows, found)

@@ -32,13 +32,13 @@ Fitted = TypeVar("Fitted", bound=Result)
 Resamples = Annotated[
     int,
     Option(
-        "The number of resamples, for a variance that resamples. The jackknife leaves out each of "
-        "at most this many subjects or clusters."
+        "The number of resamples, for a variance that resamples. The jackknife refits without "
+        "at most this many of the most influential clusters, and approximates the other refits."
     ),
 ]
 Seed = Annotated[
     int | None,
-    Option("The seed of the resamples. With None, one is drawn and kept in the result."),
+    Option("The seed of the resamples. In Python, None draws one, which the result keeps."),
 ]
 
 
@@ -50,18 +50,18 @@ class Part(NamedTuple):
     result: type[Result]
     title: str
     ratio: str = ""  # what exp(coef) is called, if it means anything
-    name: str = ""  # the attribute of the first part's result that holds a later part's
+    name: str = ""  # a later part is an attribute of the result, such as "terminal"
 
 
 @dataclass(frozen=True, kw_only=True)
 class Regression(Model[View, Fitted]):
     """The description of a regression."""
 
-    result: ClassVar[type[Result]] = Result
+    result = Result
     title: ClassVar[str]
     ratio: ClassVar[str] = ""
-    details: ClassVar[tuple[str, ...]] = ()  # those of the estimate that the result keeps
-    takes: ClassVar[str]  # the name of the class in the core of which its sample is one
+    details: ClassVar[tuple[str, ...]] = ()  # which of the estimate's details the result keeps
+    takes: ClassVar[str]  # the type of the core's sample, such as "Histories"
 
     variance: Annotated[str | None, Option("How standard errors are found.", VARIANCES)] = (
         "sandwich"
@@ -107,7 +107,7 @@ class Regression(Model[View, Fitted]):
         """Explain a failure in terms of the data."""
         rows, events, *_ = self.parts(view)[0]
         if not found.details.get("estimable", True):
-            return diagnosis.why_infinite(rows)
+            return diagnosis.why_infinite(rows, events.sum())
         return f"{diagnosis.not_converged(rows, events.sum())} Try fewer terms."
 
     def diagnose(self, view: View, found: core.Estimate, /) -> Iterable[Warning]:
@@ -183,7 +183,9 @@ class Regression(Model[View, Fitted]):
         )
         for part, fields in zip(parts[1:], others, strict=True):
             first[part.name] = part.result(**fields)
-        return cast(Fitted, parts[0].result(**first | self.findings(view, found)))
+        own = self.findings(view, found)
+        own["details"] = first["details"] | own.get("details", {})
+        return cast(Fitted, parts[0].result(**first | own))
 
     def _concerns(
         self, view: View, parts: list[Part], blocks: list[core.Estimate], found: core.Estimate

@@ -233,7 +233,7 @@ class Result(Reportable):
         return self.coef.index.isin([column for name in names for column in known[name]])
 
 
-def saved(value: T | None, what: str = "the data that this needs") -> T:
+def saved(value: T | None, what: str = "its data") -> T:
     """Return something that a fit has kept, unless it comes from an old file that lacks it."""
     if value is None:
         raise ValueError(f"this fit was saved by an earlier release, without {what}: fit it again")

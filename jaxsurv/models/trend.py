@@ -30,7 +30,6 @@ from jaxsurv.output.tables import Report
 from jaxsurv.postfit import hypotheses
 from jaxsurv.postfit.hypotheses import ScoreTest, WaldTest
 
-_OF_THE_TEST = ("test_z", "test_pairs", "test_subjects")  # the details that `trend_test` reads
 NEARLY_AS_LOW = 1.645  # standard errors: a one-sided test at 5% cannot tell the minima apart
 LARGE_SHARE = 0.1  # of all pairs, in one subject
 MANY_TIES = 2.5  # standard deviations of the sum of signs
@@ -197,16 +196,8 @@ class GapTrend(Regression[PairedGaps, TrendResult]):
     """
 
     name = "gap_trend"
-    details = (
-        "loss",
-        "rival",
-        "rival_z",
-        "firm",
-        "smoothing",
-        "test_z",
-        "test_pairs",
-        "test_subjects",
-    )
+    result = TrendResult
+    details = ("rival", "rival_z", "firm", "smoothing", "test_z", "test_pairs", "test_subjects")
     takes = "GapPairs"
 
     id: Subject
@@ -272,7 +263,7 @@ class GapTrend(Regression[PairedGaps, TrendResult]):
 
     def parts(self, paired: PairedGaps) -> list[Part]:
         rows = replace(paired.rows, notes=(*paired.rows.notes, *map(str, paired.doubts)))
-        return [Part(rows, rows.event, TrendResult, "Trend in gap times", "gap ratio")]
+        return [Part(rows, rows.event, self.result, "Trend in gap times", "gap ratio")]
 
     def sample(self, paired: PairedGaps) -> tuple[core.GapPairs, int]:
         return padded_pairs(_columns(paired))
@@ -286,10 +277,9 @@ class GapTrend(Regression[PairedGaps, TrendResult]):
         return self.values("comparability", "method", "variance", "n_resamples", "seed", ending)
 
     def findings(self, paired: PairedGaps, found: core.Estimate) -> dict[str, Any]:
-        details = {name: np.array(found.details[name])[()] for name in self.details}
-        details["loss"] *= paired.weight.max()  # back to the caller's weights
+        # The core had the weights divided by the largest.
         return {
-            "details": details,
+            "details": {"loss": found.details["loss"] * paired.weight.max()},
             "n_pairs": len(paired.weight),
             "n_comparable": int(found.details["n_comparable"]),
             "n_subjects_used": int(found.details["n_subjects_used"]),

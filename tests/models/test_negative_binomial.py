@@ -29,6 +29,7 @@ def test_it_equals_glm_nb(cgd):
     assert_allclose(fit.se, [0.3104727163776, 0.0162115237323], rtol=1e-8)
     assert fit.dispersion == pytest.approx(0.8119178186269, rel=1e-8)
     assert_allclose(fit.predict_mean(cgd.head(1), 100), 100 * np.exp(-6.8284078967634), rtol=1e-8)
+    assert fit.intercept == pytest.approx(-6.8284078967634 + 1.0429697590741 + 12 * 0.0300103532765)
     assert (fit.n_rows, fit.n_subjects, fit.n_events) == (203, 128, 76)
 
 
@@ -65,6 +66,44 @@ def test_counts_that_vary_less_than_poissons_give_a_dispersion_of_0():
     assert_allclose(fit.coef, [np.log(2), 0], atol=1e-10)
     assert fit.se["group"] == pytest.approx(np.sqrt(1 / 50 + 1 / 100))
     assert "this is Poisson regression" in str(fit)
+
+
+def counts(y, **covariates):
+    """Subjects who are each at risk for one unit of time, and have `y` events in it."""
+    data = pd.DataFrame(covariates).assign(id=range(len(y)), y=y)
+    data = data.loc[data.index.repeat(data.y + 1)]
+    k = data.groupby("id").cumcount()
+    return data.assign(start=k / (data.y + 1), stop=(k + 1) / (data.y + 1), event=k < data.y)
+
+
+@pytest.mark.filterwarnings("ignore::jaxsurv.DataWarning")
+def test_a_large_count_that_fits_well_does_not_hide_the_dispersion():
+    # The likelihood has a second maximum at 0. The values are from MASS::glm.nb(y ~ group + dose).
+    y, subject = np.r_[50, np.tile([0] * 7 + [1, 3], 11)], np.arange(100)
+    fit = js.negative_binomial(FORMULA, counts(y, group=subject % 2, dose=subject == 0), id="id")
+    assert_allclose([*fit.coef, fit.dispersion], [0.0708, 4.759, 3.51], rtol=2e-3)
+
+
+def test_a_count_far_beyond_the_model_warns():
+    subject = np.arange(100)
+    data = counts(np.r_[110, np.ones(99, int)], group=subject % 2, dose=subject % 7)
+    with pytest.warns(js.DataWarning, match="For 'dose', the counts vary more than this model allows"):
+        js.negative_binomial(FORMULA, data, id="id")
+
+
+def test_the_score_test_of_a_large_effect_is_raos_at_the_smaller_fit():
+    random, subject = np.random.default_rng(0), np.arange(100)
+    y = random.negative_binomial(2, 2 / (2 + 4 * np.exp(-1.5 * (subject % 2))))
+    fit = js.negative_binomial(FORMULA, counts(y, group=subject % 2, dose=subject % 7), id="id")
+    mean, x = y.mean(), np.column_stack([subject % 2, subject % 7])
+
+    def loss(size):
+        return -stats.nbinom.logpmf(y, size, size / (size + mean)).sum()
+
+    size = optimize.minimize_scalar(loss, bounds=(0.1, 10), options={"xatol": 1e-9}).x
+    x = x - x.mean(axis=0)
+    statistic = (y @ x) @ np.linalg.solve(x.T @ x, y @ x) / (mean + mean**2 / size)
+    assert fit.score_test().statistic == pytest.approx(statistic, rel=1e-5)
 
 
 def test_a_group_without_events_is_named():

@@ -25,10 +25,14 @@ def test_sorting_gives_the_numbers_of_the_pairs(design, terms, rank_weight):
     assert ((quick.coef - exact.coef).abs() < 0.25 * exact.se).all()
 
 
-def test_a_log_rank_fit_with_very_few_events_in_a_group_goes_by_pairs():
-    given = simulate(exposures, 2100, 1)
-    assert fit(*given).options["algorithm"] == "sorted"
-    assert fit(*given, rank_weight="logrank").options["algorithm"] == "pairs"
+@pytest.mark.parametrize(
+    ("events", "rank_weight", "path"),
+    [(2, "gehan", "pairs"), (5, "gehan", "sorted"), (5, "logrank", "pairs")],
+)
+def test_a_fit_with_very_few_events_in_a_group_goes_by_pairs(events, rank_weight, path):
+    formula, data = simulate(exposures, 2100, 1)
+    data["event"] = data.event.where(data.x0 == 0, data.x0.cumsum() <= events)
+    assert fit(formula, data, rank_weight=rank_weight).options["algorithm"] == path
 
 
 def test_smoothing_does_not_inflate_a_log_rank_fit_under_heavy_censoring():
