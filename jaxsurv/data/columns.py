@@ -65,13 +65,13 @@ def from_foreign(data: Any) -> Any:
 
 
 def _to_pandas(data: Any) -> pd.DataFrame:
-    """Convert so that integers with missing values stay integers: floats would round long ids."""
+    """Convert a frame, and keep integers with missing values from becoming rounded floats."""
     frame = data.to_pandas(date_as_object=False, types_mapper=lambda kind: _NULLABLE.get(str(kind)))
     whole = (c for _, c in frame.items() if c.dtype in _NULLABLE.values() and not c.hasnans)
     return frame.astype({values.name: values.dtype.numpy_dtype for values in whole})
 
 
-def column(data: pd.DataFrame, name: str) -> pd.Series:
+def column(data: pd.DataFrame, name: str | None) -> pd.Series:
     """The one column called `name`."""
     if not isinstance(name, str):
         raise DataError(f"Give a column by its name, not as {type(name).__name__}.")
@@ -211,6 +211,17 @@ def positions(values: pd.Series, known: pd.Index) -> NDArray[np.intp]:
     return np.array([*(place.get(composed(value), -1) for value in distinct.tolist()), -1])[codes]
 
 
+def positions_in_fit(
+    values: pd.Series, known: pd.Index, noun: str = "level", plural: str = "levels"
+) -> NDArray[np.intp]:
+    """The position of each new value among those that a fit has seen. Any other is refused."""
+    position = positions(values, known)
+    unseen = listing(values[position < 0].unique())
+    problem = f"{values.name!r} has {unseen}, which is not a {noun} of the fit"
+    refuse(position < 0, values.index, problem, f"Its {plural} are {listing(known, 20)}.")
+    return position
+
+
 def crossed(parts: list[pd.Series]) -> pd.Series:
     """Make one factor of several columns, with levels as R writes them: "site=north, sex=f"."""
     factors = {str(values.name): categorical(values) for values in parts}
@@ -313,9 +324,6 @@ def labelled(codes: pd.Series, labels: Mapping[Any, str]) -> pd.Series:
 
 def as_codes(values: pd.Series) -> pd.Series:
     """Turn a factor that `labelled` made back into its codes, and leave any other column alone."""
-    if not isinstance(values.dtype, pd.CategoricalDtype):
-        return values
-    levels = values.cat.categories
-    if not all(isinstance(level, Label) for level in levels):
-        return values
-    return values.cat.rename_categories([level.code for level in levels]).astype(float)
+    if values.dtype == "category" and all(isinstance(v, Label) for v in values.cat.categories):
+        return values.cat.rename_categories(lambda label: label.code).astype(float)
+    return values

@@ -59,11 +59,10 @@ class Design:
             for name, dtype in self.dtypes.items()
         }
         missing = Missing({k: pd.Series(array) for k, array in arrays.items()}, names, len(newdata))
+        remedy = "Fill it in or leave those rows out."
         for factor in factors_of(self._spec.formula):
             problem = f"{names.restore(factor)!r} is missing in the new data"
-            refuse(
-                missing.of(factor), newdata.index, problem, "Fill it in or leave those rows out."
-            )
+            refuse(missing.of(factor), newdata.index, problem, remedy)
         return self._coded(arrays, newdata.index)
 
     def _coded(self, arrays: dict[str, Any], index: pd.Index) -> NDArray[np.float64]:
@@ -102,24 +101,14 @@ def _as_in_fit(values: pd.Series, dtype: Any) -> Any:
     """Convert a column of new data to the type that the fit saw. It may have missing values."""
     blank = columns.is_missing(values)
     if isinstance(dtype, pd.CategoricalDtype):
-        _refuse_unseen(values[~blank], dtype.categories)
+        columns.positions_in_fit(values[~blank], dtype.categories)
         return pd.Categorical.from_codes(columns.positions(values, dtype.categories), dtype=dtype)
     if dtype.kind == "b":
-        _refuse_unseen(values[~blank], pd.Index([False, True]))
+        columns.positions_in_fit(values[~blank], pd.Index([False, True]))
         return columns.plain(values.astype(object).mask(blank).astype("boolean"))
     if dtype.kind == "f":
         return columns.numbers(values, str(values.name))
     return np.asarray(columns.plain(values), object) if dtype == np.object_ else values.array
-
-
-def _refuse_unseen(values: pd.Series, levels: pd.Index) -> None:
-    unseen = columns.positions(values, levels) < 0
-    refuse(
-        unseen,
-        values.index,
-        f"{values.name!r} has {listing(values[unseen].unique())}, which is not a level of the fit",
-        f"Its levels are {listing(levels, 20)}.",
-    )
 
 
 # Coding a fit's own rows
@@ -212,13 +201,12 @@ def _evaluate(
 
     spec = matrix.model_spec
     for factor, found in materializer.factor_cache.items():
-        if found.values.__wrapped__ is None:  # formulaic would leave it out of its terms
+        values, (_, state) = found.values.__wrapped__, spec.encoder_state.get(factor, (None, {}))
+        if values is None:  # formulaic would leave it out of its terms
             raise DataError(f"{names.restore(factor)} returns nothing. It must return a column.")
-    for factor, (_, state) in spec.encoder_state.items():
         if "categories" in state and factor not in arrays:
-            values = materializer.factor_cache[factor].values.__wrapped__
             values = pd.Series(values, name=names.restore(factor)).set_axis(index)
-            _refuse_unseen(values, pd.Index(state["categories"]))
+            columns.positions_in_fit(values, pd.Index(state["categories"]))
     _check_finite(x, spec.column_names[1:], index, names)
     return x, spec
 

@@ -16,7 +16,7 @@ import re
 from collections import ChainMap
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
-from functools import reduce
+from functools import partial, reduce
 from numbers import Number
 from typing import Any, NamedTuple
 
@@ -118,7 +118,8 @@ def swap_names(
 
     def swap(name: str) -> str:
         nonlocal names
-        names = names.including([column := known.get(name, name)])
+        column = known.get(name, name)
+        names = names.including([column])
         return names.stand_in(column)
 
     def call(name: str) -> str:
@@ -337,6 +338,7 @@ def _unbracketed_logic(node: ast.Compare) -> list[ast.expr]:
 
 
 def _syntax_problem(node: ast.AST, names: Names) -> str | None:
+    """Say why this part of the code would mislead whatever the data are, if it would."""
     match node:
         case ast.BinOp(op=ast.BitXor(), right=b) if not names.read_by(ast.unparse(b)):
             return _POWER
@@ -407,10 +409,7 @@ def check_values(
     pieces: list[str], arrays: dict[str, Any], names: Names, ambiguities: Iterable[Ambiguity]
 ) -> None:
     """Refuse pieces of a formula that would misread these columns."""
-
-    def value(code: str | ast.expr) -> Any:
-        return value_of(code, arrays, names)
-
+    value = partial(value_of, arrays=arrays, names=names)
     for code in pieces:
         for node in _walk(ast.parse(code, mode="eval").body):
             if problem := _value_problem(node, value, names):
@@ -437,6 +436,7 @@ def _could_be_ratio(above: Any, below: Any) -> bool:
 
 
 def _value_problem(node: ast.AST, value: Callable[[ast.expr], Any], names: Names) -> str | None:
+    """Say why this part of the code would misread the values that it is given, if it would."""
     match node:
         case ast.BinOp(left=a, op=ast.Add(), right=b):
             if _kind(value(b)) == "b" and _kind(value(a)) == "b":

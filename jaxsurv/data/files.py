@@ -156,8 +156,10 @@ def _table(
     if sheet is not None and kind not in ("Excel", "SAS transport"):
         raise DataError("it is no workbook, so it has no sheets.")
     with _explaining_failures(kind):
+        if kind == "SAS transport":
+            return _tidied(_transport(raw, sheet, encoding))
         if kind in _READSTAT:
-            return _tidied(_statistical_table(raw, kind, sheet, encoding))
+            return _tidied(_statistical_table(raw, kind, encoding))
         if kind in ("Parquet", "Arrow"):
             return _tidied(_arrow(raw, kind))
         if kind == "Excel":
@@ -297,12 +299,8 @@ _PERIODS_IN_YEAR = {"y": 1, "h": 2, "q": 4, "m": 12, "w": 52}
 _RECORD = 80  # a transport file is a whole number of records of this many bytes
 
 
-def _statistical_table(
-    raw: bytes, kind: str, sheet: str | None, encoding: str | None
-) -> pd.DataFrame:
+def _statistical_table(raw: bytes, kind: str, encoding: str | None) -> pd.DataFrame:
     """Read the table as its own package shows it. Every special missing code becomes missing."""
-    if kind == "SAS transport":
-        return _transport(raw, sheet, encoding)
     # ReadStat takes iconv's names of encodings.
     options = {"encoding": codecs.lookup(encoding).name.replace("_", "-")} if encoding else {}
     table, meta = _readstat(raw, kind, **options)

@@ -9,7 +9,7 @@ response, and last the ordering of each subject's intervals.
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,9 +17,10 @@ from numpy.typing import NDArray
 from pandas.api.types import infer_dtype
 
 from jaxsurv.data import columns
+from jaxsurv.data.expressions import evaluate
 from jaxsurv.data.formula import Formula, parse
 from jaxsurv.data.messages import count, listing, refuse, warn
-from jaxsurv.data.selection import Selection, select_rows
+from jaxsurv.data.selection import Roles, Selection, select_rows
 from jaxsurv.data.times import merge_ties, same_time
 from jaxsurv.errors import DataError, DataWarning
 
@@ -43,27 +44,23 @@ class FollowUp(Selection):
     stop: NDArray[np.float64]  # (N,) with Gap(length, event), the length
     event: NDArray[np.bool_]  # (N,)
     terminal: NDArray[np.bool_] | None = None  # (N,)
-    id_column: str | None
-    cluster_column: str | None
-    strata_columns: tuple[str, ...]
-    end_column: str | None  # the planned end of follow-up
     adds_episodes: bool  # whether the column "episode" of `data` is ours, and still to be filled
 
     def subjects(self) -> Numbering:
         """Number the subjects in the sorted order of their ids. This needs an id column."""
-        return columns.number_ids(self.column(cast(str, self.id_column)))
+        return columns.number_ids(self.column(self.roles.id))
 
     def clusters(self) -> Numbering:
         """Number the clusters if there are any, or else the subjects, or else the rows."""
-        if self.cluster_column is not None:
-            return columns.number_ids(self.column(self.cluster_column))
-        if self.id_column is not None:
+        if self.roles.cluster is not None:
+            return columns.number_ids(self.column(self.roles.cluster))
+        if self.roles.id is not None:
             return self.subjects()
         return np.arange(len(self.position)), self.index
 
     def strata(self) -> Numbering | tuple[None, None]:
         """Number the strata in sorted order. Several columns are crossed."""
-        parts = [self.column(name) for name in self.strata_columns]
+        parts = [self.column(name) for name in self.roles.strata]
         if not parts:
             return None, None
         for values in parts:
@@ -112,26 +109,18 @@ def read_follow_up(
     data = columns.as_frame(data)
     if adds_episodes := episodes and EPISODE not in data.columns:
         data = data.assign(**{EPISODE: 0})
-    by = strata if isinstance(strata, list | tuple) else [] if strata is None else [strata]
-    options = [cast(str, name) for name in (weights, cluster, *by, end) if name is not None]
-    parsed = parse(formula, data.columns, [id, *options], terminal=terminal, second=random)
+    by: Any = strata if isinstance(strata, list | tuple) else [] if strata is None else [strata]
+    roles = Roles(id, weights, cluster, tuple(by), end)
+    parsed = parse(formula, data.columns, [id, *roles.besides_id], terminal=terminal, second=random)
     if adds_episodes and EPISODE in parsed.names.read_by(" ".join(parsed.response.values())):
         raise DataError(f"{EPISODE!r} numbers a subject's gaps. It belongs after the ~.")
 
-    rows = select_rows(parsed, data, options, weights=weights, id=id, cluster=cluster)
+    rows = select_rows(parsed, roles, data)
     response, notes = _read_response(rows)
-    doubts = [*_censoring_as_event(parsed), *_mixed_endpoints(rows, [*parsed.covariates, *options])]
+    doubts = [*_censoring_as_event(parsed), *_mixed_endpoints(rows)]
     for doubt in doubts:
         warn(DataWarning(doubt))
-    return FollowUp(
-        **vars(rows.noting(*notes, *doubts)),
-        **response,
-        id_column=id,
-        cluster_column=cluster,
-        strata_columns=tuple(map(str, by)),
-        end_column=end,
-        adds_episodes=adds_episodes,
-    )
+    return FollowUp(**vars(rows.noting(*notes, *doubts)), **response, adds_episodes=adds_episodes)
 
 
 # The response
@@ -141,8 +130,10 @@ def _read_response(rows: Selection) -> tuple[dict[str, Any], list[str]]:
     """The checked arguments of the left side by their role, and notes on the coding of events."""
     formula, response, notes = rows.formula, dict[str, Any](), list[str]()
     for role, code in formula.response.items():
-        read = rows.columns_of([code])
-        values, name = rows.response_values(code, read), formula.names.restore(code)
+        read, name = rows.columns_of([code]), formula.names.restore(code)
+        values = read.get(code)  # a bare column is taken as it is
+        if values is None:
+            values = evaluate(code, rows.checked_arrays([code], read), formula.names, rows.index)
         if role in ("start", "stop"):
             response[role] = _checked_times(values, name)
         else:
@@ -228,7 +219,7 @@ def _tally(values: pd.Categorical) -> str:
 
 
 def _censoring_as_event(formula: Formula) -> Iterator[str]:
-    """Doubt an event whose name says that it marks censoring, which would swap the two."""
+    """Yield a warning if the name of the event column says that it marks censoring."""
     name = formula.names.restore(formula.response["event"])
     if re.fullmatch(_CENSORING_NAMES, name):
         yield (
@@ -238,8 +229,9 @@ def _censoring_as_event(formula: Formula) -> Iterator[str]:
         )
 
 
-def _mixed_endpoints(rows: Selection, used: list[str]) -> Iterator[str]:
-    """Doubt rows of several endpoints, which CDISC's ADaM stacks in one table under PARAMCD."""
+def _mixed_endpoints(rows: Selection) -> Iterator[str]:
+    """Yield a warning if the rows mix endpoints, which CDISC's ADaM stacks under PARAMCD."""
+    used = [*rows.formula.covariates, *rows.roles.besides_id]
     for name in {"PARAMCD", "paramcd"}.intersection(rows.data.columns).difference(used):
         if len(found := rows.column(name).dropna().unique()) > 1:
             yield (

@@ -19,16 +19,8 @@ import pandas as pd
 from formulaic import SimpleFormula
 from formulaic.parser.types import Factor, Term
 
-from jaxsurv.data import limits
-from jaxsurv.data.expressions import (
-    STRING,
-    Ambiguity,
-    Names,
-    Nesting,
-    check_syntax,
-    swap_names,
-    users_variables,
-)
+from jaxsurv.data import expressions, limits
+from jaxsurv.data.expressions import STRING, Ambiguity, Names, Nesting, check_syntax
 from jaxsurv.data.messages import warn
 from jaxsurv.errors import DataError, DataWarning
 
@@ -101,7 +93,7 @@ def parse(
     """
     if not isinstance(formula, str):
         raise DataError(f"The formula must be a string such as {_EXAMPLE}, and come first.")
-    names, variables = Names(), users_variables()
+    names, variables = Names(), expressions.users_variables()
     ambiguities: list[Ambiguity] = []
 
     def swapped(text: str, what: str) -> str:
@@ -112,7 +104,7 @@ def parse(
         limits.check_limit(
             len(text), limits.FORMULA_LENGTH, "The formula has over {} characters", remedy
         )
-        code, names = swap_names(text, columns, names, variables)
+        code, names = expressions.swap_names(text, columns, names, variables)
         _refuse_habits(code)
         return code.strip()
 

@@ -5,7 +5,8 @@
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -23,18 +24,41 @@ DAYS = {"days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "years": 365.25}
 _INTERVAL_COLUMNS = ["start", "stop", "event"]
 _EPISODE_COLUMNS = ("episode", "start", "stop", "length", "event")
 
-Events = list[
-    tuple[NDArray[np.intp], pd.Series]
-]  # each column of event times, after its subjects' rows
 
+@dataclass(frozen=True)
+class _Subjects:
+    """A table with a row for each subject, and the columns in which follow-up begins and ends."""
 
-class _Histories(NamedTuple):
-    """The follow-up of n subjects with E events, in time since entry."""
+    data: pd.DataFrame
+    ids: pd.Index  # it has the name of their column
+    entry: str | None
+    exit: str
+    unit: str | None  # None if the times are numbers, and not dates
 
-    ids: pd.Index  # (n,)
-    length: NDArray[np.float64]  # (n,) from entry to exit
-    owner: NDArray[np.intp]  # (E,) the row of each event's subject
-    time: NDArray[np.float64]  # (E,)
+    @cached_property
+    def origin(self) -> pd.Series:
+        """When each subject enters."""
+        if self.entry is None and self.unit is None:
+            return pd.Series(np.zeros(len(self.ids)))
+        values = columns.column(self.data, self.entry)
+        return _dates(values, self.ids) if self.unit else pd.Series(_numbers(values, self.ids))
+
+    def since_entry(self, values: pd.Series, owner: NDArray[np.intp]) -> NDArray[np.float64]:
+        """The time from entry to each of the `values`, whose subjects are in the rows `owner`."""
+        origin, ids = self.origin.take(owner), self.ids[owner]
+        if self.unit is None:
+            return _numbers(values, ids) - origin.to_numpy()
+        return _days_between(origin, _dates(values, ids)) / DAYS[self.unit]
+
+    def follow_up(self) -> NDArray[np.float64]:
+        """The time from each subject's entry to its exit."""
+        length = self.since_entry(columns.column(self.data, self.exit), np.arange(len(self.ids)))
+        if self.unit is not None:
+            too_long = length > MOST_YEARS * DAYS["years"] / DAYS[self.unit]
+            problem = f"From {self.entry!r} to {self.exit!r} is over {MOST_YEARS} years"
+            remedy = "Replace a stand-in such as 9999-12-31 with the date last seen."
+            refuse(too_long, self.ids, problem, remedy, "subject")
+        return length
 
 
 def intervals_from_dates(
@@ -83,9 +107,8 @@ def intervals_from_dates(
     if not isinstance(events, pd.DataFrame) or len(events):
         events = columns.as_frame(events)
     ids, owner = _match_subjects(columns.column(subjects, id), columns.column(events, id))
-    happened = _dates(columns.column(events, date), ids[owner])
-    length, (time,) = _dates_since_entry(subjects, ids, entry, exit, [(owner, happened)], unit)
-    return _cut(subjects, _Histories(ids, length, owner, time), id, entry, exit, terminal)
+    cohort = _Subjects(subjects, ids, entry, exit, unit)
+    return _cut(cohort, owner, cohort.since_entry(columns.column(events, date), owner), terminal)
 
 
 def intervals_from_wide(
@@ -139,15 +162,12 @@ def intervals_from_wide(
     ids, _ = _match_subjects(columns.column(data, id), columns.column(data, id))
     cells = [columns.column(data, name) for name in times]
     owners = [np.flatnonzero(~columns.is_missing(values)) for values in cells]
-    events = [(own, values.take(own)) for own, values in zip(owners, cells, strict=True)]
-    if entry is None or infer_dtype(columns.column(data, entry)) in columns.NUMBERS:
-        if unit is not None:
-            raise ValueError("unit is for dates, with entry: numbers keep their own unit")
-        length, elapsed = _numbers_since_entry(data, ids, entry, exit, events)
-    else:
+    if entry is not None and infer_dtype(columns.column(data, entry)) not in columns.NUMBERS:
         _check_unit(unit := unit or "days")
-        dates = [(own, _dates(values, ids[own])) for own, values in events]
-        length, elapsed = _dates_since_entry(data, ids, entry, exit, dates, unit)
+    elif unit is not None:
+        raise ValueError("unit is for dates, with entry: numbers keep their own unit")
+    cohort = _Subjects(data.drop(columns=times), ids, entry, exit, unit)
+    elapsed = [cohort.since_entry(c.take(own), own) for c, own in zip(cells, owners, strict=True)]
 
     before = np.full(len(ids), -np.inf)
     for name, own, time in zip(times, owners, elapsed, strict=True):
@@ -161,8 +181,7 @@ def intervals_from_wide(
         refuse(time <= np.maximum(before[own], 0), ids[own], problem, remedy, "subject")
         before = np.full(len(ids), np.nan)
         before[own] = time
-    found = _Histories(ids, length, np.concatenate(owners), np.concatenate(elapsed))
-    return _cut(data.drop(columns=times), found, id, entry, exit, terminal)
+    return _cut(cohort, np.concatenate(owners), np.concatenate(elapsed), terminal)
 
 
 def _check_unit(unit: str) -> None:
@@ -206,65 +225,36 @@ def _dates(values: pd.Series, ids: pd.Index) -> pd.Series:
         raise DataError(f"Cannot read the dates {name!r}: {reason}. {advice}") from None
 
 
-def _dates_since_entry(
-    subjects: pd.DataFrame, ids: pd.Index, entry: str, exit: str, events: Events, unit: str
-) -> tuple[NDArray, list[NDArray]]:
-    """The time from entry to exit, and to each of the events, where all these are dates."""
-    ends = (_dates(columns.column(subjects, name), ids) for name in (entry, exit))
-    began, ended, *happened = _same_clock(*ends, *(dates for _, dates in events))
-    day = np.timedelta64(1, "D")
-    length = (ended - began) / day
-    refuse(
-        length > MOST_YEARS * 365.25,
-        ids,
-        f"From {entry!r} to {exit!r} is over {MOST_YEARS} years",
-        "Replace a stand-in such as 9999-12-31 with the date last seen.",
-        "subject",
-    )
-    days = [(date - began[own]) / day for (own, _), date in zip(events, happened, strict=True)]
-    return length / DAYS[unit], [time / DAYS[unit] for time in days]
-
-
-def _same_clock(*dates: pd.Series) -> list[np.ndarray]:
-    """Convert to the first column's local time, so that summer time makes no fraction of a day."""
-    zone = dates[0].dt.tz
-    if any(len(column) and (column.dt.tz is None) != (zone is None) for column in dates):
+def _days_between(first: pd.Series, second: pd.Series) -> NDArray[np.float64]:
+    """Count days in the local time of `first`, so that summer time makes no fraction of a day."""
+    zone = first.dt.tz
+    if len(second) and (second.dt.tz is None) != (zone is None):
         raise DataError("Some of the dates have a time zone and others have none. Make them agree.")
-    local = [c if c.dt.tz is None else c.dt.tz_convert(zone).dt.tz_localize(None) for c in dates]
-    return [column.to_numpy("datetime64[us]") for column in local]
+    if second.dt.tz is not None:
+        first, second = first.dt.tz_localize(None), second.dt.tz_convert(zone).dt.tz_localize(None)
+    began, ended = (dates.to_numpy("datetime64[us]") for dates in (first, second))
+    return (ended - began) / np.timedelta64(1, "D")
 
 
-def _numbers_since_entry(
-    subjects: pd.DataFrame, ids: pd.Index, entry: str | None, exit: str, events: Events
-) -> tuple[NDArray, list[NDArray]]:
-    """The time from entry to exit, and to each of the events, where all these are numbers."""
-
-    def finite(values: pd.Series, ids: pd.Index) -> NDArray:
-        if len(values) and infer_dtype(values) in columns.DATES:
-            raise DataError(f"{values.name!r} holds dates, so entry must name a column of dates.")
-        found = columns.numbers(values, str(values.name)) if len(values) else np.empty(0)
-        problem = f"{values.name!r} is missing or infinite"
-        refuse(~np.isfinite(found), ids, problem, "Correct it.", "subject")
-        return found
-
-    began = np.zeros(len(ids)) if entry is None else finite(columns.column(subjects, entry), ids)
-    length = finite(columns.column(subjects, exit), ids) - began
-    return length, [finite(values, ids[own]) - began[own] for own, values in events]
+def _numbers(values: pd.Series, ids: pd.Index) -> NDArray[np.float64]:
+    """Convert a column of times that are finite numbers. `ids` names its rows in errors."""
+    if len(values) and infer_dtype(values) in columns.DATES:
+        raise DataError(f"{values.name!r} holds dates, so entry must name a column of dates.")
+    found = columns.numbers(values, str(values.name)) if len(values) else np.empty(0)
+    problem = f"{values.name!r} is missing or infinite"
+    refuse(~np.isfinite(found), ids, problem, "Correct it.", "subject")
+    return found
 
 
-def _cut(
-    subjects: pd.DataFrame,
-    found: _Histories,
-    id: str,
-    entry: str | None,
-    exit: str,
-    terminal: str | None,
-) -> pd.DataFrame:
-    """Cut each subject's follow-up at its events, and repeat its columns on each interval."""
+def _cut(cohort: _Subjects, owner: NDArray, time: NDArray, terminal: str | None) -> pd.DataFrame:
+    """Cut each subject's follow-up at its events, and repeat its columns on each interval.
+
+    Each event has its `time` since entry, and the row of its subject as its `owner`.
+    """
+    subjects, ids, exit, length = cohort.data, cohort.ids, cohort.exit, cohort.follow_up()
     if taken := [name for name in _INTERVAL_COLUMNS if name in subjects.columns]:
         raise DataError(f"The subjects already have the column {listing(taken)}. Rename it.")
-    ids, length, owner, time = found
-    own_ids, origin = ids[owner], "time 0" if entry is None else repr(entry)
+    own_ids, origin = ids[owner], "time 0" if cohort.entry is None else repr(cohort.entry)
     refuse(length < 0, ids, f"{exit!r} is before {origin}", "Correct the times.", "subject")
     time = np.where(same_time(time, length[owner]), length[owner], time)
     at_risk = "Correct the times, or leave out events that fall outside follow-up."
@@ -291,6 +281,7 @@ def _cut(
         refuse(~np.isin(flag, [0, 1]), ids, problem, "Make it 1 for a death, or 0.", "subject")
         is_last = ~rows["owner"].duplicated(keep="last")
         kept[terminal] = np.where(is_last, flag[rows["owner"]], 0).astype(int)
+    id = str(ids.name)
     return pd.concat([kept[id], rows[_INTERVAL_COLUMNS], kept.drop(columns=id)], axis=1)
 
 

@@ -13,7 +13,6 @@ from numpy.typing import NDArray
 
 from jaxsurv.data import columns
 from jaxsurv.data.design import Design
-from jaxsurv.data.messages import listing, refuse
 
 LARGE_SHARE = 0.19  # each row of a level with only five rows has a little more leverage than this
 
@@ -98,15 +97,7 @@ class RiskRows(Rows):
         names = self.strata or [str(self.stratum_ids.name)]
         parts = [columns.column(newdata, name) for name in names]
         values = parts[0] if len(parts) == 1 else columns.crossed(parts)
-        number = columns.positions(values, self.stratum_ids)
-        refuse(
-            number < 0,
-            values.index,
-            f"{values.name!r} has {listing(values[number < 0].unique())}, which is not a stratum "
-            "of the fit",
-            f"Its strata are {listing(self.stratum_ids, 20)}.",
-        )
-        return number
+        return columns.positions_in_fit(values, self.stratum_ids, "stratum", "strata")
 
 
 @dataclass(frozen=True)

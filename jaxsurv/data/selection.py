@@ -7,23 +7,16 @@ which `Missing`, at the end of this file, works out by R's rules.
 
 import ast
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import cached_property, reduce
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from jaxsurv.data import columns
-from jaxsurv.data.expressions import (
-    STAND_IN,
-    Names,
-    check_values,
-    evaluate,
-    taken_as_text,
-    value_of,
-)
+from jaxsurv.data.expressions import Names, check_values, taken_as_text, value_of
 from jaxsurv.data.formula import Formula
 from jaxsurv.data.messages import count, refuse
 from jaxsurv.errors import DataError
@@ -34,11 +27,27 @@ Mask = NDArray[np.bool_]
 _FEWEST_TO_TELL = 5
 
 
+class Roles(NamedTuple):
+    """The columns that a model's options name."""
+
+    id: str | None
+    weights: str | None
+    cluster: str | None
+    strata: tuple[str, ...]
+    end: str | None  # the planned end of follow-up
+
+    @property
+    def besides_id(self) -> list[str]:
+        """The columns other than the id. A row is dropped if it is missing in one of them."""
+        return [n for n in (self.weights, self.cluster, *self.strata, self.end) if n is not None]
+
+
 @dataclass(frozen=True)
 class Selection:
     """The N rows of the caller's frame that are still in use, and an account of the others."""
 
     formula: Formula
+    roles: Roles
     data: pd.DataFrame  # the whole frame, with the rows that were left out
     position: NDArray[np.intp]  # (N,) in `data`; labels would not do, as they may repeat
     weight: NDArray[np.float64]  # (N,)
@@ -50,7 +59,7 @@ class Selection:
         """The caller's labels of the selected rows."""
         return self.data.index[self.position]
 
-    def column(self, name: str) -> pd.Series:
+    def column(self, name: str | None) -> pd.Series:
         """The selected rows of one of the caller's columns."""
         values = columns.column(self.data, name)
         return values if self._is_whole_frame else values.take(self.position)
@@ -62,8 +71,7 @@ class Selection:
 
     def take(self, rows: NDArray) -> Self:
         """Keep these rows, given by position or as a mask, in every array."""
-        values: dict[str, Any] = {field.name: getattr(self, field.name) for field in fields(self)}
-        arrays: dict[str, Any] = {k: v[rows] for k, v in values.items() if type(v) is np.ndarray}
+        arrays: dict = {k: v[rows] for k, v in vars(self).items() if type(v) is np.ndarray}
         return replace(self, **arrays)
 
     def without(self, rows: Mask, note: str, *, dropped: bool) -> Self:
@@ -93,18 +101,13 @@ class Selection:
             found[key] = values if keeps_labels else columns.as_codes(values)
         return found
 
-    def response_values(self, code: str, read: dict[str, pd.Series]) -> pd.Series:
-        """Evaluate one argument of the response on the columns that it has `read`."""
-        if code in read:
-            return read[code]
-        return evaluate(code, self._checked_arrays([code], read), self.formula.names, self.index)
-
     def covariates(self) -> dict[str, Any]:
         """The columns that the right side reads, as plain arrays under their stand-ins."""
         factors = self.formula.factors
-        return self._checked_arrays(factors, self.columns_of(factors, terms=True))
+        return self.checked_arrays(factors, self.columns_of(factors, terms=True))
 
-    def _checked_arrays(self, pieces: list[str], read: dict[str, pd.Series]) -> dict[str, Any]:
+    def checked_arrays(self, pieces: list[str], read: dict[str, pd.Series]) -> dict[str, Any]:
+        """Convert the columns that some pieces have `read`, and refuse any that they misread."""
         arrays = {key: columns.plain(values) for key, values in read.items()}
         as_text = taken_as_text(pieces, self.formula.names)
         for key, values in read.items():
@@ -115,32 +118,25 @@ class Selection:
         return arrays
 
 
-def select_rows(
-    formula: Formula,
-    data: pd.DataFrame,
-    options: Sequence[str],
-    *,
-    weights: str | None,
-    id: str | None,
-    cluster: str | None,
-) -> Selection:
-    """Select the rows with a positive weight and no missing value in the formula or the `options`.
+def select_rows(formula: Formula, roles: Roles, data: pd.DataFrame) -> Selection:
+    """Select the rows with a positive weight and no missing value in any column that the fit uses.
 
-    With `id`, a subject is kept or dropped as a whole.
+    With an id, a subject is kept or dropped as a whole.
     """
-    for name in [*formula.names.columns, *options]:
+    for name in [*formula.names.columns, *roles.besides_id]:
         columns.column(data, name)
+    id, weights = roles.id, roles.weights
     weight = np.ones(len(data)) if weights is None else _weights(data[weights])
     subject = None if id is None else _subjects(columns.column(data, id), weight, weights)
 
     zero = weight == 0
     note = f"Left out {count(zero.sum(), 'row')} of weight 0."
-    selection = Selection(formula, data, np.arange(len(data)), weight, n_dropped=0, notes=())
+    selection = Selection(formula, roles, data, np.arange(len(data)), weight, n_dropped=0, notes=())
     selection = selection.without(zero, note, dropped=False)
     missing: dict[str, Mask] = {}  # under the name of the column, or else the code, to blame
-    for role, name, rows in _missing_parts(selection, options):
+    for role, name, rows in _missing_parts(selection):
         missing[name] = missing.get(name, False) | rows
-        if (group := id or cluster) is not None and role in ("term", "terminal"):
+        if (group := id or roles.cluster) is not None and role in ("term", "terminal"):
             _check_filled_down(rows, selection.column(group), name, terminal=role == "terminal")
     selection = _drop_missing(selection, missing, subject) if missing else selection
     return selection.noting(*_hidden_by_functions(selection))
@@ -179,7 +175,7 @@ def _subjects(ids: pd.Series, weight: NDArray[np.float64], weights: str | None) 
     return subject
 
 
-def _missing_parts(selection: Selection, options: Sequence[str]) -> Iterator[tuple[str, str, Mask]]:
+def _missing_parts(selection: Selection) -> Iterator[tuple[str, str, Mask]]:
     """Yield the role, the name and the missing rows of each part of a fit that has such rows."""
     formula, names = selection.formula, selection.formula.names
     roles = {role: [code] for role, code in formula.response.items()} | {"term": formula.factors}
@@ -193,7 +189,7 @@ def _missing_parts(selection: Selection, options: Sequence[str]) -> Iterator[tup
                 if not np.array_equal(np.any(list(blamed.values()), axis=0), rows):
                     blamed = {names.restore(code): rows}
                 yield from ((role, name, blank) for name, blank in blamed.items() if blank.any())
-    for name in options:
+    for name in selection.roles.besides_id:
         if (rows := columns.is_missing(selection.column(name))).any():
             yield "term", name, rows
 
@@ -369,7 +365,7 @@ class Missing:
         """Evaluate code in some `rows`, or in all. If there are none, return the `default`."""
         if rows is not None and not rows.any():
             return default
-        keys = {match[0] for match in STAND_IN.finditer(ast.unparse(node))}
+        keys = list(map(self.names.stand_in, self.names.read_by(ast.unparse(node))))
         own = {key: self.data[key] if rows is None else self.data[key][rows] for key in keys}
         return value_of(node, {key: columns.plain(own[key]) for key in keys}, self.names)
 

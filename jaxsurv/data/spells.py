@@ -4,7 +4,6 @@ They need no covariate matrix. The right side of the formula only divides the sp
 """
 
 from dataclasses import dataclass, replace
-from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -30,10 +29,6 @@ class Spells:
     n_dropped: int
     notes: tuple[str, ...]
 
-    def assign(self, **values: NDArray) -> Self:
-        """The same spells with other values in some columns of `rows`."""
-        return replace(self, rows=self.rows.assign(**values))
-
 
 def time_spells(table: FollowUp, *, one_event: bool = False) -> Spells:
     """The rows of ``Surv(time, event)`` or ``Surv(start, stop, event)``, as they stand.
@@ -47,7 +42,7 @@ def time_spells(table: FollowUp, *, one_event: bool = False) -> Spells:
         )
     table = views.checked_at_risk(table)
     spells = _spells(table)
-    if table.id_column is None:
+    if table.roles.id is None:
         return spells
     subject, ids = table.subjects()
     if one_event:
@@ -114,7 +109,7 @@ def _censored_only_at_ends(spells: Spells, subject: NDArray[np.intp]) -> Spells:
     rows = rows.sort_values(["subject", "stop", "start"])
     following = rows.groupby(["subject", "group"])["start"].shift(-1)
     ends = (following != rows["stop"]).sort_index() & ~spells.rows["terminal"]
-    return spells.assign(censored=(spells.rows["censored"] & ends).to_numpy())
+    return replace(spells, rows=spells.rows.assign(censored=spells.rows["censored"] & ends))
 
 
 def _check_one_group(spells: Spells, intervals: Intervals) -> None:

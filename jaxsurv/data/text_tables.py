@@ -133,7 +133,7 @@ def text_table(lines: list[Line], *, quoted: bool) -> pd.DataFrame:
             )
             warn(DataWarning(message))
         header = ["", *header]
-    width = _filled_width(header)
+    width = max(i for i, name in enumerate(header, 1) if name.strip())  # up to the last name
     for number, cells in body:
         if len(cells) != len(header) and (len(cells) < width or "".join(cells[width:]).strip()):
             raise DataError(
@@ -192,11 +192,6 @@ def _has_row_names(header: list[str], rows: list[list[str]]) -> bool:
         and any(cells[-1].strip() for cells in rows)
         and len({cells[0] for cells in rows}) == len(rows)
     )
-
-
-def _filled_width(cells: list[str]) -> int:
-    """The number of cells up to the last that is filled."""
-    return max(i for i, cell in enumerate(cells, 1) if cell.strip())
 
 
 def _check_header(table: pd.DataFrame, top: int) -> None:

@@ -26,6 +26,7 @@ from jaxsurv.data.design import ROUNDING, build_design, check_rank
 from jaxsurv.data.follow_up import EPISODE, FollowUp, Intervals
 from jaxsurv.data.messages import count, listing, refuse
 from jaxsurv.data.rows import HistoryRows, RiskRows, Rows
+from jaxsurv.data.selection import Mask
 from jaxsurv.data.times import gap_weights, merge_ties, same_time
 from jaxsurv.errors import DataError, DataWarning
 
@@ -42,15 +43,21 @@ def times(table: FollowUp) -> Rows:
             "gap_aft with id. For delayed entry or a covariate that changes, use cox or "
             "additive_hazards."
         )
-    if (zero := table.stop == 0).any():
+    if (at_zero := table.event & (table.stop == 0)).any():
         refuse(
-            zero & table.event,
+            at_zero,
             table.index,
             f"An event has {formula.names.restore(formula.response['stop'])!r} 0, which has no log",
             "Give it the time at which it happened, such as half a day, or leave the row out.",
         )
-        note = f"Dropped {count(zero.sum(), 'row')} censored at time 0."
-        table = table.without(zero, note, dropped=True)
+    return _positive_times(table, "row")
+
+
+def _positive_times(table: FollowUp, noun: str) -> Rows:
+    """Code the rows for a model of log time. Those censored at 0 are dropped, each as a `noun`."""
+    zero = table.stop == 0
+    note = f"Dropped {count(zero.sum(), noun)} censored at time 0."
+    table = table.without(zero, note, dropped=True)
     return _coded_rows(_checked_for_events(table), merge_ties(table.stop))
 
 
@@ -95,14 +102,11 @@ def _coded_rows(table: FollowUp, time: NDArray[np.float64], stratum: NDArray | N
 def gaps(table: FollowUp) -> Rows:
     """The gap times of recurrent events, clustered by subject and weighted by `gap_weights`."""
     table = without_last_gaps(*weighted_gaps(table, table.intervals()))
-    zero = table.stop == 0
-    note = f"Dropped {count(zero.sum(), 'subject')} censored at time 0."
-    table = table.without(zero, note, dropped=True)
-    rows = _coded_rows(_checked_for_events(table), merge_ties(table.stop))
+    rows = _positive_times(table, "subject")
     return replace(rows, notes=rows.notes + _changing_covariates(rows))
 
 
-def weighted_gaps(table: FollowUp, intervals: Intervals) -> tuple[FollowUp, NDArray[np.bool_]]:
+def weighted_gaps(table: FollowUp, intervals: Intervals) -> tuple[FollowUp, Mask]:
     """The table with each gap's length as its `stop` and with its weight, and which gaps count."""
     _check_whole_gaps(intervals)
     sorted_gaps = gap_weights(table.weight[intervals.order], intervals.event, intervals.subject)
@@ -110,7 +114,7 @@ def weighted_gaps(table: FollowUp, intervals: Intervals) -> tuple[FollowUp, NDAr
     return replace(table, start=None, stop=length, weight=weight), counted
 
 
-def without_last_gaps(table: FollowUp, counted: NDArray[np.bool_]) -> FollowUp:
+def without_last_gaps(table: FollowUp, counted: Mask) -> FollowUp:
     """Leave out the gaps that do not count, with a note."""
     note = f"Left out the censored last gap of {count((~counted).sum(), 'subject')} with events."
     return table.without(~counted, note, dropped=False)
@@ -167,9 +171,9 @@ def at_risk(table: FollowUp) -> RiskRows:
         start=table.start,
         stratum=stratum,
         stratum_ids=stratum_ids,
-        subject=None if table.id_column is None else table.subjects()[0],
+        subject=None if table.roles.id is None else table.subjects()[0],
         n_second=sum(map(len, terms[len(terms) - table.formula.n_second :])),
-        strata=table.strata_columns if len(table.strata_columns) > 1 else (),
+        strata=table.roles.strata if len(table.roles.strata) > 1 else (),
     )
 
 
@@ -189,7 +193,7 @@ def checked_at_risk(table: FollowUp) -> FollowUp:
     )
     note = f"Left out {count(empty.sum(), 'censored interval')} of length 0."
     kept = replace(table, start=start, stop=stop).without(empty, note, dropped=False)
-    if table.id_column is None and table.cluster_column is None:
+    if table.roles.id is None and table.roles.cluster is None:
         later = start[start > 0]
         if len(later) >= 5 and np.isin(later, stop[table.event]).mean() > 0.9:
             return kept.noting(
@@ -201,7 +205,7 @@ def checked_at_risk(table: FollowUp) -> FollowUp:
 
 def _check_one_row_at_a_time(table: FollowUp) -> None:
     """Refuse a subject who would be at risk in two rows at once."""
-    name = table.id_column
+    name = table.roles.id
     if name is None:
         if table.formula.kind == "Gap":
             raise DataError("Gap(length, event) needs id, the column of subjects.")
@@ -231,8 +235,6 @@ def histories(table: FollowUp) -> HistoryRows:
         "This model counts time from each subject's entry. Start its first interval at 0, and "
         "each other where the one before it stops.",
     )
-    if table.terminal is None:
-        raise DataError('Give terminal, a column or an expression such as "status == 2".')
     died, stop = ends_in_terminal(table, intervals)[intervals.last], merge_ties(intervals.stops())
     unseen = (stop[intervals.last] == 0) & ~died
     rows = _subject_rows(table, intervals, stop, died, unseen, "censored at time 0")
@@ -259,7 +261,7 @@ def counts(table: FollowUp) -> HistoryRows:
     return _subject_rows(table, intervals, stop, died, unseen, "with no time at risk")
 
 
-def ends_in_terminal(table: FollowUp, intervals: Intervals) -> NDArray[np.bool_]:
+def ends_in_terminal(table: FollowUp, intervals: Intervals) -> Mask:
     """Which of the sorted `intervals` end in the terminal event; none, if the table has none."""
     if table.terminal is None:
         return np.zeros_like(intervals.event)
@@ -274,12 +276,7 @@ def ends_in_terminal(table: FollowUp, intervals: Intervals) -> NDArray[np.bool_]
 
 
 def _subject_rows(
-    table: FollowUp,
-    intervals: Intervals,
-    stop: NDArray[np.float64],
-    died: NDArray[np.bool_],
-    unseen: NDArray[np.bool_],
-    reason: str,
+    table: FollowUp, intervals: Intervals, stop: NDArray, died: Mask, unseen: Mask, reason: str
 ) -> HistoryRows:
     """Make a row for each subject, and drop those that are `unseen` for this `reason`.
 
@@ -337,14 +334,13 @@ def gap_pairs(table: FollowUp, *, timed: bool) -> PairedGaps:
 
     Follow-up ends at some time if it is `timed`, and otherwise after some number of events.
     """
-    intervals, end = table.intervals(), table.end_column
+    intervals = table.intervals()
     _check_whole_gaps(intervals)
     n_complete = np.bincount(intervals.subject, intervals.event).astype(np.intp)
     _check_number_of_pairs(n_complete, intervals.ids)
-    planned = None if end is None else columns.numbers(table.column(end).take(intervals.order), end)
-    remaining = _remaining(intervals, planned, end) if timed else np.full(len(table.stop), np.inf)
-
     paired = n_complete[intervals.subject] >= 2
+    unlimited = np.broadcast_to(np.inf, len(paired)), ()
+    remaining, notes = _remaining(table, intervals, paired) if timed else unlimited
     rows = _complete_gaps(_with_episodes(table, intervals), intervals, paired)
 
     # The rows are in the caller's order, but pairs are formed by subject and time.
@@ -354,16 +350,17 @@ def gap_pairs(table: FollowUp, *, timed: bool) -> PairedGaps:
     remaining = remaining[kept][second]
     first, second = in_order[first], in_order[second]
     change = _changes(rows, first, second)
-    notes = rows.notes + _censored_early(intervals, planned, paired, end)
     return PairedGaps(
-        rows=replace(rows, x=_centred_within_subjects(rows), notes=notes),
+        rows=replace(rows, x=_centred_within_subjects(rows), notes=rows.notes + notes),
         earlier=rows.time[first],
         later=rows.time[second],
         remaining=remaining,
         change=change,
         weight=rows.weight[second],
         cluster=rows.cluster[second],
-        doubts=() if end is not None else _follow_up_doubts(intervals, n_complete, timed),
+        doubts=()
+        if table.roles.end is not None
+        else _follow_up_doubts(intervals, n_complete, timed),
     )
 
 
@@ -396,7 +393,7 @@ def _with_episodes(table: FollowUp, intervals: Intervals) -> FollowUp:
     return table
 
 
-def _complete_gaps(table: FollowUp, intervals: Intervals, paired: NDArray[np.bool_]) -> Rows:
+def _complete_gaps(table: FollowUp, intervals: Intervals, paired: Mask) -> Rows:
     """The rows of the complete gaps among the `paired` intervals."""
     table = replace(table, start=None, stop=intervals.unsorted(intervals.length))
     n_unpaired = (~paired & intervals.first).sum()
@@ -423,37 +420,32 @@ def _check_number_of_pairs(n_complete: NDArray[np.intp], ids: pd.Index) -> None:
         )
 
 
-def _remaining(intervals: Intervals, planned: NDArray | None, name: str | None) -> NDArray:
-    """The follow-up left after each interval, up to the subject's last stop or `planned` end."""
+def _remaining(table: FollowUp, intervals: Intervals, paired: Mask) -> tuple[NDArray, tuple]:
+    """The follow-up left after each interval, up to the subject's last stop or planned end.
+
+    It comes with a note if any `paired` subjects were censored before their planned end.
+    """
     elapsed, last = intervals.time_at_risk(), np.flatnonzero(intervals.last)[intervals.subject]
-    end: NDArray = elapsed[last]
-    if planned is not None:
-        intervals.refuse(
-            planned != planned[last],
-            f"The end of follow-up {name!r} changes within a subject",
-            "Give it the same value in all rows of a subject.",
-        )
-        on_time = np.isfinite(planned) & same_time(np.nan_to_num(planned), end)
-        intervals.refuse(
-            (planned < end) & ~on_time,
-            f"The gaps run past the end of follow-up {name!r}",
-            "Measure it from the start of the subject's first gap, in the unit of the gaps.",
-        )
-        end = np.where(intervals.event[last] & ~on_time, planned, end)
-    return end - elapsed
-
-
-def _censored_early(
-    intervals: Intervals, planned: NDArray | None, paired: NDArray[np.bool_], name: str | None
-) -> tuple[str, ...]:
-    """Note how many subjects were censored before their `planned` end."""
-    if planned is None:
-        return ()
-    total: NDArray = np.bincount(intervals.subject, intervals.length)[intervals.subject]
-    early = paired & ~intervals.event & ~same_time(np.nan_to_num(planned), total)
+    end, name = elapsed[last], table.roles.end
+    if name is None:
+        return end - elapsed, ()
+    planned = columns.numbers(table.column(name).take(intervals.order), name)
+    intervals.refuse(
+        planned != planned[last],
+        f"The end of follow-up {name!r} changes within a subject",
+        "Give it the same value in all rows of a subject.",
+    )
+    on_time = same_time(np.nan_to_num(planned), end)  # an infinite end is then never on time
+    intervals.refuse(
+        (planned < end) & ~on_time,
+        f"The gaps run past the end of follow-up {name!r}",
+        "Measure it from the start of the subject's first gap, in the unit of the gaps.",
+    )
+    remaining = np.where(intervals.event[last] & ~on_time, planned, end) - elapsed
+    early = paired & ~intervals.event & ~on_time
     subjects = count(early.sum(), "subject")
     note = f"For {subjects} censored before {name!r}, follow-up ends at the censoring time."
-    return (note,) if early.any() else ()
+    return remaining, (note,) if early.any() else ()
 
 
 def _follow_up_doubts(

@@ -291,7 +291,7 @@ def test_a_saved_fit_holds_no_function_of_the_users(frame):
     with pytest.raises(DataError, match="function of your own"):
         encode(views.times(read_follow_up("Surv(time, event) ~ scale(x)", frame)).design)
     design = views.times(read_follow_up("Surv(scale(time), event) ~ x", frame)).design
-    assert encode(design)["_stand_ins"]["functions"] == {}
+    assert encode(design)["stand_ins"]["functions"] == {}
 
 
 @pytest.mark.parametrize(
