@@ -16,11 +16,10 @@ from jaxsurv.data.messages import count, refuse, warn
 from jaxsurv.data.rows import HistoryRows
 from jaxsurv.errors import ConvergenceWarning, DataError, DataWarning
 from jaxsurv.models import diagnosis
-from jaxsurv.models.calling import call_core, null_path_key
+from jaxsurv.models.calling import call_core, null_path_key, padded
 from jaxsurv.models.description import Option, Subject, function_of
 from jaxsurv.models.histories import JointModel, JointResult, Terminal, padded_histories
 from jaxsurv.models.regression import Part
-from jaxsurv.numerics.padding import pad
 from jaxsurv.options import (
     ASSUMPTIONS,
     EVENT_MODELS,
@@ -108,11 +107,8 @@ class RecurrentResult(JointResult):
 
         draws = null_path_key(n_resamples, seed), n_resamples
         histories, eta = padded_histories(self._rows), self.terminal._usable_coef()
-        coef, own = (
-            np.append(self.coef, eta),
-            pad(self.terminal._influence.to_numpy(), len(histories.x)),
-        )
-        influence = pad(np.hstack([self._influence, self.terminal._influence]), len(histories.x))
+        coef, own = np.append(self.coef, eta), self.terminal._influence.to_numpy()
+        own, influence = padded(own, np.hstack([self._influence, own]))
         models = Models(self.options["event_model"], self.options["terminal_model"])
         tests = {
             "terminal": call_core(check_terminal, histories, models.terminal, eta, own, *draws),

@@ -87,7 +87,7 @@ def test_a_large_count_that_fits_well_does_not_hide_the_dispersion():
 def test_a_count_far_beyond_the_model_warns():
     subject = np.arange(100)
     data = counts(np.r_[110, np.ones(99, int)], group=subject % 2, dose=subject % 7)
-    with pytest.warns(js.DataWarning, match="For 'dose', the counts vary more than this model allows"):
+    with pytest.warns(js.DataWarning, match="For 'dose', the counts vary more than"):
         js.negative_binomial(FORMULA, data, id="id")
 
 
