@@ -24,9 +24,8 @@ def atomic(path: Path, mode: str, *, replace: bool = True) -> Iterator[IO[Any]]:
     text: dict[str, Any] = {} if "b" in mode else {"encoding": "utf-8", "newline": ""}
     try:
         with draft.open(mode, **text) as file:
-            if replace:
-                with suppress(OSError):  # the new file gets the permissions of the old one
-                    shutil.copymode(path, draft)
+            with suppress(OSError):  # the new file gets the permissions of any old one
+                shutil.copymode(path, draft)
             yield file
             file.flush()
             os.fsync(file.fileno())

@@ -226,17 +226,11 @@ _MATH = {
 }
 _MATH |= {raised: f"^{{{sign}}}" for raised, sign in zip("⁰⁴⁵⁶⁷⁸⁹⁺⁻", "0456789+-", strict=True)}
 _MATH |= {lowered: f"_{{{digit}}}" for digit, lowered in enumerate("₀₁₂₃₄₅₆₇₈₉")}
-_GREEK_NAMES = (
-    "alpha beta gamma delta varepsilon zeta eta theta iota kappa lambda mu nu xi pi rho varsigma "
-    "sigma tau upsilon varphi chi psi omega Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi "
-    "Psi Omega"
-)
-_GREEK = {
-    letter: "\\" + name
-    for letter, name in zip(
-        "αβγδεζηθικλμνξπρςστυφχψωΓΔΘΛΞΠΣΥΦΨΩ", _GREEK_NAMES.split(), strict=True
-    )
-}
+# LaTeX names most Greek letters as Unicode does. It has no names for those that look Latin.
+_GREEK = {g: "\\" + unicodedata.name(g).split()[-1].lower() for g in "αβγδζηθικμνξπρστυχψω"}
+_GREEK |= {g.upper(): _GREEK[g].title() for g in "γδθξπσυψω"}
+_GREEK |= {"ε": r"\varepsilon", "ς": r"\varsigma", "φ": r"\varphi", "Φ": r"\Phi"}
+_GREEK |= {"λ": r"\lambda", "Λ": r"\Lambda"}
 _GREEK |= {
     g: rf"\mathrm{{{latin}}}" for g, latin in zip("ΑΒΕΖΗΙΚΜΝΟΡΤΧο", "ABEZHIKMNOPTXo", strict=True)
 }
@@ -290,8 +284,8 @@ _LAYOUTS: dict[str, Callable[[Table], str]] = {
 # CSV
 
 
-def write_csv(file: IO[str], rows: Iterable[Iterable[Any]], digits: int | None = None) -> None:
-    """Write rows as CSV, with the numbers in full or rounded to so many significant `digits`.
+def write_csv(file: IO[str], header: Iterable, rows: Iterable[tuple], digits: int = 0) -> None:
+    """Write CSV, with the numbers rounded to so many significant `digits`, or in full for 0.
 
     NaN becomes an empty cell. Text that a spreadsheet would run as a formula gets a leading quote.
     """
@@ -306,11 +300,13 @@ def write_csv(file: IO[str], rows: Iterable[Iterable[Any]], digits: int | None =
         text = str(value).replace("\r", "\n")
         return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
 
-    csv.writer(file, lineterminator="\n").writerows(map(field, row) for row in rows)
+    writer = csv.writer(file, lineterminator="\n")
+    writer.writerow(map(field, header))
+    writer.writerows(map(field, row) for row in rows)
 
 
 def _as_csv(frame: "pd.DataFrame") -> str:
     file = io.StringIO()
     header = [*("" if name is None else name for name in frame.index.names), *frame.columns]
-    write_csv(file, [header, *((*labels, *row) for labels, row in _rows(frame))])
+    write_csv(file, header, (labels + row for labels, row in _rows(frame)))
     return file.getvalue()

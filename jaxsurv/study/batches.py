@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxsurv.numerics.tuning import Tuning, default_device, largest_array, tuning
+from jaxsurv.numerics.tuning import default_device, largest_array, tuning
 from jaxsurv.study.parts import Part, PyTree, is_built_in
 
 # A short last batch is filled up with copies. With at least this many batches, few are wasted.
@@ -67,9 +67,9 @@ class Batcher(NamedTuple):
         # In a notebook, the functions that a user's class calls may be edited between two runs.
         # So only the programs of built-in classes are reused by a later run.
         run = None if is_built_in(type(part)) else self.run
-        place = default_device(), tuning()
+        context = run, default_device(), tuning()
         with _CREATION:
-            return _cached_programs(function, part, static, shapes, self.batch_size, run, *place)
+            return _cached_programs(function, part, static, shapes, self.batch_size, context)
 
 
 def _shapes(leaves: list, tree: Any) -> tuple:
@@ -79,34 +79,21 @@ def _shapes(leaves: list, tree: Any) -> tuple:
 
 @lru_cache(maxsize=1024)
 def _cached_programs(
-    function: Callable,
-    part: Part,
-    static: tuple,
-    shapes: tuple,
-    batch_size: int | None,
-    run: str | None,
-    device: Any,
-    tuning: Tuning,
+    function: Callable, part: Part, static: tuple, shapes: tuple, most: int | None, context: tuple
 ) -> "Programs":
-    """Make the programs once for each set of arguments, some of which only key the cache."""
+    """Make the programs once for each set of arguments. The `context` only keys the cache."""
     item = jax.tree.unflatten(shapes[0], [jax.ShapeDtypeStruct(*shape) for shape in shapes[1]])
-    return Programs(lambda item: function(part, item, *static), item, batch_size, tuning)
+    return Programs(lambda item: function(part, item, *static), item, most)
 
 
 class Programs:
     """A function of one `item`, compiled for batches of a few sizes. Threads may share it."""
 
-    def __init__(
-        self,
-        function: Callable[[PyTree], PyTree],
-        item: PyTree,
-        batch_size: int | None,
-        tuning: Tuning,
-    ) -> None:
+    def __init__(self, function: Callable, item: PyTree, batch_size: int | None) -> None:
         self.lock = threading.Lock()
         self._function, self._item = jax.jit(function), item  # traced once for all sizes
         self._least_batches = 1 if batch_size else _LEAST_BATCHES
-        self._most, self._memory = batch_size or tuning.replicates_at_once, tuning.batch_memory
+        self._most, self._memory = batch_size or tuning().replicates_at_once, tuning().batch_memory
         self._bytes_each = 0  # first a guess, and then what the last compiled program needs
         self._compiled: dict[int, Callable] = {}
 

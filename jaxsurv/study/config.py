@@ -19,7 +19,8 @@ import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
 from jaxsurv.data.text import decode
-from jaxsurv.study.catalogue import find
+from jaxsurv.study.designs import hsieh, johnson_strawderman, liu, lyu, pan
+from jaxsurv.study.estimators import ESTIMATORS
 from jaxsurv.study.parts import Description, Design, Estimator
 
 FORMAT = 1
@@ -29,6 +30,14 @@ MAX_REPLICATES = 10_000_000
 MAX_CELLS = 1000
 MAX_METHODS = 100
 MAX_NAME = 200
+
+DESIGNS = {
+    "hsieh": hsieh.Hsieh,
+    "johnson-strawderman": johnson_strawderman.JohnsonStrawderman,
+    "liu": liu.Liu,
+    "lyu": lyu.Lyu,
+    "pan": pan.Pan,
+}
 
 M = TypeVar("M", bound=BaseModel)
 Location = Sequence[str | int]  # the keys that lead to a value, from the top of the config
@@ -182,8 +191,8 @@ def make_plan(
         if name == DATA:
             raise ValueError(f"methods.{DATA}: that name is reserved for statistics of the data")
         options = dict(keys)
-        chosen = options.pop("estimator", None)
-        kind = find(key_name(["methods", name, "estimator"]), chosen, Estimator, estimators)  # type: ignore[type-abstract]
+        key = key_name(["methods", name, "estimator"])
+        kind = _class_named(key, options.pop("estimator", None), Estimator, estimators)
         methods[name] = _build(kind, options, ["methods", name])
     return Plan(config, cells, methods, dict(_published(config, cells, methods)))
 
@@ -191,7 +200,7 @@ def make_plan(
 def _cells(config: Config, designs: Mapping[str, type[Design]]) -> dict[str, Design]:
     """Build a design for each combination of the values in each grid."""
     fixed = dict(config.design)
-    kind = find("design.name", fixed.pop("name", None), Design, designs)  # type: ignore[type-abstract]
+    kind = _class_named("design.name", fixed.pop("name", None), Design, designs)
     grids = [
         {key: _grid_values(key, values) for key, values in grid.items()} for grid in config.grid
     ]
@@ -211,6 +220,21 @@ def _cells(config: Config, designs: Mapping[str, type[Design]]) -> dict[str, Des
                 raise ValueError(f"grid: has the cell {name!r} twice")
             cells[name] = design
     return cells
+
+
+def _class_named(key: str, name: Any, kind: type, own: Mapping[str, type]) -> Any:
+    """Find the class that the config's `key` names, among the user's `own` and the built-in."""
+    word = kind.__name__.lower()
+    known = {**(DESIGNS if kind is Design else ESTIMATORS), **own}
+    if not isinstance(name, str) or name not in known:
+        names = ", ".join(map(repr, sorted(known)))
+        raise ValueError(f"{key}: must be one of {names}, not {name!r}")
+    found: Any = known[name]
+    if not (isinstance(found, type) and issubclass(found, kind)):
+        raise ValueError(f"{word}s[{name!r}] must be a subclass of jaxsurv.study.{kind.__name__}")
+    if missing := sorted(found.__abstractmethods__):  # type: ignore[attr-defined]
+        raise ValueError(f"the {word} {name!r} lacks the method {' and '.join(missing)}")
+    return found
 
 
 def _grid_values(key: str, values: Any) -> Sequence[Any]:
@@ -257,9 +281,8 @@ def _published(
         for method, entries in by_method.items():
             check([cell, method], methods)
             for name, entry in entries.items():
-                parameter, figures = (
-                    (name, entry) if isinstance(entry, dict) else ("", {name: entry})
-                )
+                parameter = name if isinstance(entry, dict) else ""
+                figures = entry if isinstance(entry, dict) else {name: entry}
                 if parameter:
                     check([cell, method, parameter], methods[method].truth(cells[cell]))
                 for statistic, value in figures.items():

@@ -5,7 +5,6 @@ Every regression is one, under the name of its function, with its options and it
 designs, or report figures that the papers tabulate.
 """
 
-from functools import cache
 from statistics import NormalDist
 from typing import Any, ClassVar, Literal, Self
 
@@ -27,10 +26,10 @@ from jaxsurv.models.description import REQUIRED
 from jaxsurv.models.regression import Regression
 from jaxsurv.numerics.padding import ladder
 from jaxsurv.options import MAX_RESAMPLES, RESAMPLING, check_gap_correlation
-from jaxsurv.study.designs.hsieh import histories_of
+from jaxsurv.study.designs.hsieh import Visits
 from jaxsurv.study.designs.liu import SimulatedPairs
 from jaxsurv.study.designs.pan import KnownFrailty
-from jaxsurv.study.parts import Design, Outcome, Selecting, kept
+from jaxsurv.study.parts import Design, Outcome, Selecting, all_rows, kept
 
 LEVEL = 0.05
 # A fit without resampling is so quick that fewer sizes to compile are worth more padding.
@@ -59,12 +58,12 @@ class ModelEstimator(Selecting):
         return self.description(**columns | options | changes)
 
     def chunk_size(self) -> int:
-        """Solving again in each resample can take seconds for one replicate."""
+        """Save more often if each resample is solved again, which can take seconds."""
         quick = None, "model", "sandwich", "martingale", "score-bootstrap"
         return 100 if self.model().variance in quick else 10
 
     def on_host(self) -> bool:
-        """Exact fits call HiGHS."""
+        """Run exact fits on the host, since they call the solver HiGHS."""
         return dict(self).get("method") == "exact"
 
     def truth(self, design: Design) -> dict[str, float]:
@@ -73,26 +72,32 @@ class ModelEstimator(Selecting):
 
     def select(self, data: Any, real: Any) -> Any:
         """Refuse data that the model's core does not take."""
-        if self.description.takes == "Histories":
-            return histories_of(data, real)[0]
-        self._refuse_unless(data, getattr(core, self.description.takes))
-        return super().select(data, real)
+        return _rows_of(data, real, getattr(core, self.description.takes))
 
     def fit(self, data: Any, key: Array) -> Outcome:
         """Fit, and count the resamples that failed."""
         return _outcome(self.estimate(data, key))
 
     def estimate(self, sample: Any, key: Array, **changes: Any) -> core.Estimate:
-        """Fit with some options changed. A default variance that needs a frame is the sandwich."""
+        """Fit with some options changed. If the model leaves the variance open, the core picks."""
         model = self.model(**changes)
         return model.fit(sample, key=key, **model.values("variance", "n_resamples"))
 
-    def _refuse_unless(self, data: Any, *kinds: type) -> None:
-        if not isinstance(data, kinds):
-            wanted = " or ".join(kind.__name__ for kind in kinds)
-            raise ValueError(
-                f"this estimator needs a design whose data are {wanted}, not {type(data).__name__}"
-            )
+
+def _check_data(data: Any, kinds: Any, wanted: str) -> None:
+    """Refuse data that are not of these `kinds`, which `wanted` puts into words."""
+    if not isinstance(data, kinds):
+        raise ValueError(
+            f"this estimator needs a design whose data are {wanted}, not {type(data).__name__}"
+        )
+
+
+def _rows_of(data: Any, real: Any, kind: type) -> Any:
+    """Select all the `real` rows of a design's data, as this `kind` of input to the core."""
+    if kind is core.Histories and isinstance(data, Visits):
+        return data.select(real)
+    _check_data(data, kind, f"a jaxsurv.core.{kind.__name__}")
+    return all_rows(data, real)
 
 
 def _outcome(found: core.Estimate, part: slice = slice(None), **statistics: Any) -> Outcome:
@@ -102,9 +107,8 @@ def _outcome(found: core.Estimate, part: slice = slice(None), **statistics: Any)
     return Outcome(found.coef[part], se[part], found.converged, statistics or None)
 
 
-@cache
 def estimator_of(description: type[Regression], *without: str) -> Any:
-    """Make the estimator whose fields are a regression's options, but for those `without`."""
+    """Make the estimator whose fields are a regression's options, except those in `without`."""
     # A study has its own seed, and a config cannot hold the objects that some options take.
     fields: dict[str, Any] = {
         name: (str if option.otherwise else kind, default)
@@ -140,12 +144,12 @@ class RankAFT(estimator_of(aft.AFT, "solver", "dtype")):  # type: ignore[misc]
         return other_weight or self.algorithm == "sorted" or self.method == "least-squares"
 
     def padded_size(self, rows: int) -> int:
-        """Rows of weight 0 change nothing."""
+        """Round up to one of a few sizes. The added rows have weight 0, and change nothing."""
         return ladder(rows) if self.model().variance in RESAMPLING else _one_of_few_sizes(rows)
 
     def select(self, data: core.Sample, real: Any) -> core.Sample:
         """Fill in weights and clusters, so that padding has weight 0, and choose the rows."""
-        self._refuse_unless(data, core.Sample)
+        _check_data(data, core.Sample, "a jaxsurv.core.Sample")
         xp: Any = jnp if isinstance(data.event, jax.core.Tracer) else np
         row = xp.arange(len(data.event))
         weight = xp.ones(len(row)) if data.weight is None else xp.asarray(data.weight, float)
@@ -176,25 +180,21 @@ class GapTrend(estimator_of(trend.GapTrend, "follow_up")):  # type: ignore[misc]
     """
 
     def on_host(self) -> bool:
-        """Even the exact fit needs no linear program."""
+        """Stay on the device, since even the exact fit needs no linear program."""
         return False
 
     def chunk_size(self) -> int:
-        """Even a fit with resampling is quick."""
+        """Save seldom, since even a fit with resampling is quick."""
         return 100
 
     def select(self, data: SimulatedPairs, real: Any) -> SimulatedPairs:
         """Keep the pairs that were seen, and pad them and their subjects to a few sizes."""
-        if not isinstance(data, SimulatedPairs):
-            raise ValueError(
-                "the estimator 'gap-trend' needs a design that gives pairs of gaps, such as 'liu', "
-                f"not {type(data).__name__}"
-            )
+        _check_data(data, SimulatedPairs, "pairs of gaps, as those of 'liu' are")
         pairs = kept(data.pairs, data.pairs.weight > 0, _one_of_few_sizes)  # type: ignore[operator]
         return SimulatedPairs(pairs, data.truth, max(ladder(data.n_clusters), 128))
 
     def fit(self, data: SimulatedPairs, key: Array) -> Outcome:
-        """Fit, test and count."""
+        """Fit, test for a trend, and count the pairs."""
         found = self.estimate((data.pairs, data.n_clusters), key)
         t, df = ((found.coef - data.truth) / jnp.sqrt(jnp.diag(found.cov)))[0], found.details["df"]
         pairs = windows(data.pairs, self.comparability == "strong", data.n_clusters, float)
@@ -214,13 +214,13 @@ class RecurrentAFT(estimator_of(recurrent.RecurrentAFT)):  # type: ignore[misc]
     n_resamples: int = Field(200, ge=3, le=MAX_RESAMPLES)
 
     def chunk_size(self) -> int:
-        """Solving again in each resample can take seconds for one replicate."""
+        """Save more often if each resample is solved again, which can take seconds."""
         return 10 if self.variance in RESAMPLING else 50
 
     def select(self, data: Any, real: Any) -> dict[str, core.Histories]:
         """Put the histories under the name of their terminal model, since a key is not traced."""
-        histories, asked = histories_of(data, real)
-        return {self.terminal_model or asked or "aft": histories}
+        asked = data.terminal_model if isinstance(data, Visits) else "aft"
+        return {self.terminal_model or asked: super().select(data, real)}
 
     def fit(self, data: dict[str, core.Histories], key: Array) -> Outcome:
         """Fit, and report the artificial censoring."""
@@ -237,7 +237,7 @@ class HuangWang(estimator_of(huang_wang.HuangWang)):  # type: ignore[misc]
     n_resamples: int = Field(200, ge=4, le=MAX_RESAMPLES)
 
     def chunk_size(self) -> int:
-        """Even a fit with resampling is quick."""
+        """Save seldom, since even a fit with resampling is quick."""
         return 100
 
     def fit(self, data: core.Histories, key: Array) -> Outcome:
@@ -269,8 +269,9 @@ class AdditiveHazards(estimator_of(additive.AdditiveHazards, "tau")):  # type: i
     def select(self, data: Any, real: Any) -> Any:
         """Refuse data of another kind. Only a `KnownFrailty` has the mean that gives a shape."""
         plain = [core.AdditiveSample] if self.inverse_gaussian == "variance" else []
-        self._refuse_unless(data, KnownFrailty, *plain)
-        return Selecting.select(self, data, real)
+        kinds = KnownFrailty, *plain
+        _check_data(data, kinds, " or ".join(kind.__name__ for kind in kinds))
+        return all_rows(data, real)
 
     def fit(self, data: Any, key: Array) -> Outcome:
         """Fit. A mean that the data drive to 0 counts as a failure."""
@@ -302,20 +303,20 @@ class RecurrentSelection(Selecting):
     corrected_since_format_1: ClassVar[bool] = True  # its tests have changed
 
     def on_host(self) -> bool:
-        """The first choice decides which program runs next."""
+        """Run on the host, since the first choice decides which program runs next."""
         return True
 
     def chunk_size(self) -> int:
-        """A replicate takes most of a second."""
+        """Save often, since a replicate takes most of a second."""
         return 10
 
     def truth(self, design: Design) -> dict[str, float]:
-        """It estimates no parameters."""
+        """Return no parameters, since none are estimated."""
         return {}
 
     def select(self, data: Any, real: Any) -> core.Histories:
         """Take the subjects and their recurrences."""
-        return histories_of(data, real)[0]
+        return _rows_of(data, real, core.Histories)
 
     def fit(self, data: core.Histories, key: Array) -> Outcome:
         """Choose the models. The replicate has failed if any candidate has."""
@@ -338,7 +339,7 @@ class RecurrentSelection(Selecting):
 
 
 # "rank-aft" stands for `aft` and `gap_aft`, since arrays need its choice of rows.
-_WRITTEN = {
+ESTIMATORS: dict[str, type] = {
     "rank-aft": RankAFT,
     "gap-trend": GapTrend,
     "recurrent-aft": RecurrentAFT,
@@ -347,10 +348,11 @@ _WRITTEN = {
     "additive-hazards": AdditiveHazards,
 }
 _DERIVED = {
-    name.replace("_", "-"): estimator_of(description)
-    for name, description in models().items()
+    name: estimator_of(description)
+    for function, description in models().items()
     if issubclass(description, Regression) and not issubclass(description, aft.RankModel)
+    if (name := function.replace("_", "-")) not in ESTIMATORS
 }
-ESTIMATORS: dict[str, type] = _DERIVED | _WRITTEN
+ESTIMATORS |= _DERIVED
 # A worker finds a class by its name in this module.
 globals().update({kind.__name__: kind for kind in _DERIVED.values()})

@@ -69,9 +69,8 @@ def threads() -> Iterator[Pool]:
     threads, so that it has work while one of them waits for the host.
     """
     devices = jax.local_devices()
-    count = (
-        max(loky.cpu_count(), len(devices)) if devices[0].platform == "cpu" else 2 * len(devices)
-    )
+    on_cpu = devices[0].platform == "cpu"
+    count = max(loky.cpu_count(), len(devices)) if on_cpu else 2 * len(devices)
     with ThreadPoolExecutor(count) as executor:
         yield Pool(executor, 2 * count)
 
@@ -165,13 +164,7 @@ def _check_address(address: str) -> None:
 
 # Each thread draws a number from `_TURNS` when it first computes, and the number picks its device.
 _TURNS = itertools.count()
-
-
-class _Thread(threading.local):
-    turn: int | None = None
-
-
-_THREAD = _Thread()
+_THREAD = threading.local()
 
 
 class Devices(NamedTuple):
@@ -198,7 +191,7 @@ def look_at_devices() -> Devices:
 def on_own_device(chosen: Tuning | None) -> Iterator[None]:
     """Compute on this thread's device. The threads of a process take its devices in turn."""
     devices = jax.local_devices()
-    if _THREAD.turn is None:
+    if not hasattr(_THREAD, "turn"):
         _THREAD.turn = next(_TURNS)
     own = devices[_THREAD.turn % len(devices)]
     with jax.default_device(own) if len(devices) > 1 else nullcontext(), tuned_for(chosen):

@@ -21,14 +21,13 @@ PyTree = Any
 
 
 class Part(BaseModel):
-    """Validated settings. They cannot be changed, so they can identify a compiled program."""
+    """Validated settings, which cannot be changed and so can identify a compiled program."""
 
     model_config = ConfigDict(frozen=True, strict=True, extra="forbid", allow_inf_nan=False)
 
     def __hash__(self) -> int:
-        return hash(
-            (type(self), self.model_dump_json())
-        )  # a field may be a list, which has no hash
+        # The fields are hashed as JSON, since one of them may be a list, which has no hash.
+        return hash((type(self), self.model_dump_json()))
 
 
 def is_built_in(kind: type) -> bool:

@@ -329,7 +329,14 @@ def _outcomes_on_device(task: Task, numbers: NDArray) -> Iterator[tuple[NDArray,
     """
     cell, _, design, estimator = task.series
     wanted = stack_of(task.seed, cell, numbers)
-    for drawn, data, count, complete in _simulate_on_device(design, wanted, task.batcher):
+    capacity = _capacity_of(design)
+    simulation = task.batcher.programs(draw, design, wanted.at(0), capacity)
+    for places, (data, count) in simulation.run(wanted.at, np.arange(len(numbers)), largest=True):
+        # The stack may end in copies that fill up the batch.
+        drawn = wanted.at(np.resize(places, len(jax.tree.leaves(data)[0])))
+        complete = np.arange(len(places))
+        if count is not None:
+            complete = complete[np.asarray(count)[complete] < capacity]
         if isinstance(estimator, Description):
             yield drawn.number[complete], _to_host(_describe(design, data, count), complete)
             continue
@@ -339,25 +346,8 @@ def _outcomes_on_device(task: Task, numbers: NDArray) -> Iterator[tuple[NDArray,
             shapes = jax.eval_shape(take, members[:1])
             one = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), shapes)
             programs = task.batcher.programs(fit_replicate, estimator, one)
-            for places, found in programs.run(take, members):
-                yield drawn.number[places], _to_host(found, np.arange(len(places)))
-
-
-def _simulate_on_device(
-    design: Design, wanted: Replicate, batcher: Batcher
-) -> Iterator[tuple[Replicate, PyTree, Array | None, NDArray]]:
-    """Yield stacks of replicates, their data and counts of rows, and the places of complete data.
-
-    The other places hold copies that fill up a batch, or data sets that fill the capacity.
-    """
-    capacity, everywhere = _capacity_of(design), np.arange(len(wanted.number))
-    programs = batcher.programs(draw, design, wanted.at(0), capacity)
-    for places, (data, count) in programs.run(wanted.at, everywhere, largest=True):
-        size = len(jax.tree.leaves(data)[0])
-        complete = np.arange(size) < len(places)
-        if count is not None:
-            complete &= np.asarray(count) < capacity
-        yield wanted.at(np.resize(places, size)), data, count, np.flatnonzero(complete)
+            for some, found in programs.run(take, members):
+                yield drawn.number[some], _to_host(found, np.arange(len(some)))
 
 
 @partial(jax.jit, static_argnums=0)

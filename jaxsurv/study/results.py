@@ -12,7 +12,7 @@ which does not assume that the estimates are normal.
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from itertools import chain, groupby
+from itertools import groupby
 from pathlib import Path
 from statistics import NormalDist
 from typing import TYPE_CHECKING, NamedTuple
@@ -87,23 +87,20 @@ class Results:
                     yield cell, method, number, *values, bool(failed)
 
     def _write(self, folder: Path) -> None:
-        _write_csv(folder / "estimates.csv", _ESTIMATES, self._estimates(), digits=17)
+        with atomic(folder / "estimates.csv", "w") as file:
+            tables.write_csv(file, _ESTIMATES, self._estimates(), digits=17)
         for style, name in _FILES.items():
             with atomic(folder / name, "w") as file:
                 file.write(self.table(style))
         # With so few digits, the rounding errors of another batch size or machine seldom show.
-        _write_csv(folder / "summary.csv", Row._fields, self._rows, digits=8)
+        with atomic(folder / "summary.csv", "w") as file:
+            tables.write_csv(file, Row._fields, self._rows, digits=8)
 
 
 def _frame(rows: Iterable[tuple], columns: Sequence[str]) -> "pd.DataFrame":
     import pandas as pd  # it is slow to import, and the command line does not need it
 
     return pd.DataFrame(list(rows), columns=list(columns))
-
-
-def _write_csv(path: Path, header: Sequence[str], rows: Iterable[tuple], digits: int) -> None:
-    with atomic(path, "w") as file:
-        tables.write_csv(file, chain([header], rows), digits)
 
 
 # The statistics.
@@ -188,12 +185,8 @@ def render(rows: Sequence[Row], style: str, title: str, source: str) -> str:
     paragraph, table = _STYLES[style]
     cells = [_table(cell, list(own)) for cell, own in groupby(rows, lambda row: row.cell)]
     closing = _LEGEND + (f" Published: {source}" if source else "")
-    blocks = [
-        paragraph(" ".join(title.split())),
-        *map(table, cells),
-        paragraph(" ".join(closing.split())),
-    ]
-    return "\n\n".join(filter(None, blocks)) + "\n"
+    above, below = (paragraph(" ".join(text.split())) for text in (title, closing))
+    return "\n\n".join(filter(None, [above, *map(table, cells), below])) + "\n"
 
 
 def _table(cell: str, rows: list[Row]) -> Table:
@@ -221,9 +214,8 @@ def _notes(rows: list[Row]) -> Iterator[str]:
             wanted = row.method not in tabled or row.statistic not in ("failed", "replicates")
         if wanted:
             name = " ".join(filter(None, [row.parameter, row.statistic]))
-            yield f"{row.method}: {name} {_estimate(row)}" + (
-                published and f", published {published}"
-            )
+            beside = f", published {published}" if published else ""
+            yield f"{row.method}: {name} {_estimate(row)}{beside}"
 
 
 def _estimate(row: Row | None) -> str:

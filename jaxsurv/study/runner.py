@@ -4,7 +4,7 @@ import heapq
 import sys
 import uuid
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from numbers import Integral
 from os import PathLike
@@ -16,18 +16,10 @@ from tqdm import tqdm
 
 from jaxsurv.errors import ConvergenceWarning
 from jaxsurv.numerics.tuning import Tuning, chosen_tuning
+from jaxsurv.study import executors
 from jaxsurv.study.batches import Batcher
 from jaxsurv.study.config import DATA, MAX_REPLICATES, Series, make_plan, read
-from jaxsurv.study.executors import (
-    MAX_WORKERS,
-    Devices,
-    Pool,
-    carry_out,
-    cluster,
-    look_at_devices,
-    processes,
-    threads,
-)
+from jaxsurv.study.executors import MAX_WORKERS, Devices, Pool
 from jaxsurv.study.folder import Folder, identity_of
 from jaxsurv.study.parts import Design, Estimator
 from jaxsurv.study.replicates import Fits, Task, compute
@@ -35,8 +27,8 @@ from jaxsurv.study.results import Results
 
 MAX_CHUNK = 100_000
 
-Work = list[tuple[Series, list[range]]]  # the replicates that each series lacks
-Stage = list[tuple[AbstractContextManager[Pool], Work]]  # pools that work at the same time
+# The pools that work at the same time, each with a task for every gap that it is to fill.
+Stage = list[tuple[AbstractContextManager[Pool], list[Task]]]
 
 
 def run(
@@ -97,28 +89,19 @@ def run(
     chosen = plan.choose(_as_list(cells), _as_list(methods))
     count = int(replicates or plan.config.replicates)
     batcher = Batcher(uuid.uuid4().hex, batch_size)
-
-    def tasks(series: Series, gaps: list[range], device: Tuning) -> Iterator[Task]:
-        """Divide the missing replicates of a series into chunks."""
-        size = chunk_size or series.estimator.chunk_size()
-        _check_count("chunk_size", size, MAX_CHUNK)
-        on_host = series.estimator.on_host()
-        if not (chunk_size or on_host):
-            size = min(size * device.chunk_factor, MAX_CHUNK)
-        tuning = None if on_host else chosen_tuning()
-        for gap in gaps:
-            for first in range(0, len(gap), size):
-                yield Task(series, plan.config.seed, gap[first : first + size], batcher, tuning)
-
     with TemporaryDirectory() if out is None else nullcontext(out) as path:
         folder = Folder(Path(path).expanduser(), identity_of(plan))
-        work = [(series, gaps) for series in chosen if (gaps := folder.missing(series, count))]
+        work = [
+            Task(series, plan.config.seed, gap, batcher)
+            for series in chosen
+            for gap in folder.missing(series, count)
+        ]
         if work:
-            folder.check_additions([series for series, _ in work])
+            folder.check_additions([task.series for task in work])
             with _stages(work, workers, scheduler) as (devices, stages):
                 _warn_of_unused_card(devices)
                 for stage in stages:
-                    _run_stage(stage, devices, tasks, folder, progress)
+                    _run_stage(stage, devices, folder, chunk_size, progress)
         fits = [(series, folder.load(series, count)) for series in chosen]
         results = Results(plan, fits)
         if out is not None:
@@ -129,50 +112,62 @@ def run(
 
 @contextmanager
 def _stages(
-    work: Work, workers: int | None, scheduler: Any
+    work: list[Task], workers: int | None, scheduler: Any
 ) -> Iterator[tuple[Devices, list[Stage]]]:
     """Divide the work among pools, in stages that run in turn, and say which devices compute."""
     if workers is not None or scheduler is not None:
-        with cluster(workers, scheduler) as pool:
-            yield pool.executor.submit(look_at_devices).result(), [[(nullcontext(pool), work)]]
+        with executors.cluster(workers, scheduler) as pool:
+            devices = pool.executor.submit(executors.look_at_devices).result()
+            yield devices, [[(nullcontext(pool), work)]]
         return
-    devices = look_at_devices()
+    devices = executors.look_at_devices()
     pools: Stage = [
         (pool(), own)
-        for pool, on_host in [(threads, False), (processes, True)]
-        if (own := [item for item in work if item[0].estimator.on_host() == on_host])
+        for pool, on_host in [(executors.threads, False), (executors.processes, True)]
+        if (own := [task for task in work if task.series.estimator.on_host() == on_host])
     ]
     # A GPU leaves the cores free for the fits on the host. On a CPU the two would only compete.
     yield devices, [pools] if devices.tuning.parallel else [[pool] for pool in pools]
 
 
 def _run_stage(
-    stage: Stage,
-    devices: Devices,
-    tasks: Callable[[Series, list[range], Tuning], Iterator[Task]],
-    folder: Folder,
-    progress: bool,
+    stage: Stage, devices: Devices, folder: Folder, chunk_size: int | None, progress: bool
 ) -> None:
     """Open the pools of a stage, and save each chunk as it is finished."""
 
-    def in_order(work: Work) -> Iterator[Task]:
+    def in_order(work: list[Task]) -> Iterator[Task]:
         # All series advance together, so that the speed so far predicts the time left.
-        each = (tasks(series, gaps, devices.tuning) for series, gaps in work)
+        each = (_chunks(task, chunk_size, devices.tuning) for task in work)
         return iter(heapq.merge(*each, key=lambda task: task.numbers.start))
 
     def keep(task: Task, fits: Fits) -> None:
         folder.save(task.series, task.numbers, fits)
-        bar.update(0 if task.series.method == DATA else len(task.numbers))
+        bar.update(_n_fits(task))
 
+    total = sum(_n_fits(task) for _, work in stage for task in work)
     with ExitStack() as stack:
-        assignments = [(stack.enter_context(pool), in_order(own)) for pool, own in stage]
-        work = [item for _, own in stage for item in own]
-        bar = stack.enter_context(_progress_bar(work, devices.name, progress))
-        carry_out(compute, assignments, keep)
+        assignments = [(stack.enter_context(pool), in_order(work)) for pool, work in stage]
+        bar = stack.enter_context(_progress_bar(total, devices.name, progress))
+        executors.carry_out(compute, assignments, keep)
 
 
-def _progress_bar(work: Work, device: str, show: bool) -> tqdm:
-    total = sum(len(gap) for series, gaps in work if series.method != DATA for gap in gaps)
+def _chunks(task: Task, chunk_size: int | None, device: Tuning) -> Iterator[Task]:
+    """Divide a task into those that are each computed and saved at once."""
+    size = chunk_size or task.series.estimator.chunk_size()
+    _check_count("chunk_size", size, MAX_CHUNK)
+    on_host = task.series.estimator.on_host()
+    if not (chunk_size or on_host):
+        size = min(size * device.chunk_factor, MAX_CHUNK)
+    tuning = None if on_host else chosen_tuning()
+    for first in range(0, len(task.numbers), size):
+        yield task._replace(numbers=task.numbers[first : first + size], tuning=tuning)
+
+
+def _n_fits(task: Task) -> int:
+    return 0 if task.series.method == DATA else len(task.numbers)
+
+
+def _progress_bar(total: int, device: str, show: bool) -> tqdm:
     pause = 0.1 if sys.stderr and sys.stderr.isatty() else 10  # a log file needs few lines
     settings = {"unit": "fit", "smoothing": 0, "mininterval": pause}
     return tqdm(desc=f"On {device}", total=total, disable=not (show and total), **settings)

@@ -11,7 +11,7 @@ from pydantic import Field
 
 from jaxsurv.core import Histories
 from jaxsurv.numerics.tuning import walk
-from jaxsurv.study.parts import RaggedDesign, all_rows, cut, kept
+from jaxsurv.study.parts import RaggedDesign, cut, kept
 
 
 @jax.tree_util.register_dataclass
@@ -127,26 +127,12 @@ class Hsieh(RaggedDesign):
     def _death(self, ratio: Array, exponential: Array, frailty: Array) -> Array:
         if self.case == 3:
             return jnp.expm1(exponential * ratio) ** 0.125
-        return (
-            ratio
-            * {1: exponential / frailty, 2: 2 * (exponential / frailty) ** 0.25, 4: exponential}[
-                self.case
-            ]
-        )
+        if self.case == 4:
+            return ratio * exponential
+        scaled = exponential / frailty
+        return ratio * (scaled if self.case == 1 else 2 * scaled**0.25)
 
     def _gap(self, noise: Array, exponential: Array, frailty: Array) -> Array:
         if self.case > 2:
             return jnp.log1p(jnp.exp(2 * exponential) * jnp.expm1(2 * noise / 3)) / 20
         return noise / (5 * frailty) if self.case == 1 else 2 * (noise / (10 * frailty)) ** 0.25
-
-
-def histories_of(data: Visits | Histories, real: Any) -> tuple[Histories, str | None]:
-    """Select the histories of this design or a user's, with the terminal model to fit, if any."""
-    if isinstance(data, Visits):
-        return data.select(real), data.terminal_model
-    if not isinstance(data, Histories):
-        raise ValueError(
-            "this estimator needs a design whose data are a jaxsurv.core.Histories, "
-            f"not {type(data).__name__}"
-        )
-    return all_rows(data, real), None

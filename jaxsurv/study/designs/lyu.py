@@ -37,7 +37,7 @@ class Lyu(RaggedDesign):
     errors: Literal["normal", "logistic", "ar1"] = "normal"
 
     def truth(self) -> dict[str, float]:
-        """Both coefficients are 0.5."""
+        """Return the coefficients, which are both 0.5."""
         return {"beta1": _BETA, "beta2": _BETA}
 
     def capacity(self) -> int:
@@ -79,11 +79,8 @@ class Lyu(RaggedDesign):
             i = jnp.minimum(subject, self.n - 1)
             gap, left = jnp.exp(mean[i] + error), end[i] - elapsed
             event = gap < left
-            state = (
-                jnp.where(event, subject, subject + 1),
-                jnp.where(event, elapsed + gap, 0),
-                error,
-            )
+            elapsed = jnp.where(event, elapsed + gap, 0)
+            state = jnp.where(event, subject, subject + 1), elapsed, error
             return state, (jnp.minimum(gap, left), event, subject)
 
         length, event, subject = walk(next_gap, (jnp.int32(0), 0.0, 0.0), noise)
