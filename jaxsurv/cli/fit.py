@@ -2,11 +2,10 @@
 
 import inspect
 from collections.abc import Sequence
-from enum import StrEnum
 from functools import cached_property
 from pathlib import Path
 from types import UnionType
-from typing import TYPE_CHECKING, Annotated, Any, get_args
+from typing import TYPE_CHECKING, Annotated, Any, Literal, get_args
 
 import typer
 from typer import Argument, Option
@@ -17,9 +16,11 @@ import jaxsurv as js
 if TYPE_CHECKING:
     from jaxsurv.models.description import Declared, Model
 
-NOT_CONVERGED = 1
+NOT_CONVERGED = 1  # the exit status
 
-# How a flag is read, by a type that its option takes. Any other is read as text.
+Style = Literal["text", "markdown", "latex", "html", "csv"]
+
+# A flag is read by the first of these types that its option takes, and otherwise as text.
 _FLAG_TYPES: dict[Any, tuple[Any, str]] = {
     Sequence[float]: (list[float], "NUMBER"),
     float: (float, "NUMBER"),
@@ -33,7 +34,7 @@ class Models(TyperGroup):
 
     def __init__(self, **settings: Any) -> None:
         super().__init__(**settings)
-        del self.commands  # which would hide the property
+        del self.commands  # the attribute would hide the property
 
     @cached_property
     def commands(self) -> dict[str, Any]:  # type: ignore[override]
@@ -48,16 +49,6 @@ app = typer.Typer(cls=Models, no_args_is_help=True)
 @app.callback()
 def fit() -> None:
     """Fit a model to a data file."""
-
-
-class Style(StrEnum):
-    """How to print the table."""
-
-    text = "text"
-    markdown = "markdown"
-    latex = "latex"
-    html = "html"
-    csv = "csv"
 
 
 def run(
@@ -77,7 +68,7 @@ def run(
     encoding: Annotated[
         str | None, Option(metavar="NAME", help="That of the file, if not Unicode or Windows-1252.")
     ] = None,
-    style: Annotated[Style, Option(help="How to print the table.")] = Style.text,
+    style: Annotated[Style, Option(help="How to print the table.")] = "text",
     as_json: Annotated[bool, Option("--json", help="Print one JSON object instead.")] = False,
     plot: Annotated[
         Path | None,
@@ -91,18 +82,18 @@ def run(
     """Fit a model, print the result and write the files asked for."""
     from jaxsurv.cli import outputs  # imports pandas, which --help does not need
 
-    if as_json and style != Style.text:
+    if as_json and style != "text":
         raise ValueError("give --json or --style, not both")
     outputs.check_targets(Path(file), plot=plot, save=save)
     options = {name: value for name, value in flags.items() if value not in (None, [])}
     data = _data(model, file, formula, options, sheet=sheet, decimal=decimal, encoding=encoding)
-    # A flag that may repeat, given once, is one value.
+    # If a flag that may repeat is given only once, the model gets its value and not a list.
     options |= {k: v[0] for k, v in options.items() if isinstance(v, list) and len(v) == 1}
     result = getattr(js, model.name)(formula, data, **options)
 
-    typer.echo(outputs.as_json(result) if as_json else result.table(style.value), nl=False)
-    if style == Style.csv:
-        typer.echo(outputs.around_table(result), err=True)
+    typer.echo(outputs.as_json(result) if as_json else result.table(style), nl=False)
+    if style == "csv":
+        typer.echo(result.summary()._headings_and_notes(), err=True)
     if save:
         result.save(save)
     if not getattr(result, "converged", True):

@@ -1,4 +1,4 @@
-"""What `jaxsurv fit` writes besides its table: JSON, a figure, and the notes that CSV lacks."""
+"""What `jaxsurv fit` writes besides its table: JSON and a figure."""
 
 import dataclasses
 import json
@@ -38,11 +38,6 @@ def draw(result: Any, path: Path) -> None:
     figure = result.plot().figure
     with atomic(path.expanduser(), "wb") as file:
         figure.savefig(file, format=_format(path), dpi=DOTS_PER_INCH, bbox_inches="tight")
-
-
-def around_table(result: Any) -> str:
-    """Return the heading and the notes of the summary, for which CSV has no place."""
-    return result.summary()._headings_and_notes()
 
 
 def as_json(result: Any) -> str:

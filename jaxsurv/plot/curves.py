@@ -61,9 +61,8 @@ def draw_curves(
         time, height = whole.get_data()
         supported = np.append(time[time <= ends[number]], ends[number])
         solid = height[time.searchsorted(supported, side="right") - 1]
-        entries.append(
-            (ax.step(supported, solid, where="post", **canvas.line_style(number))[0], name)
-        )
+        (line,) = ax.step(supported, solid, where="post", **canvas.line_style(number))
+        entries.append((line, name))
         whole.set(linestyle=":", linewidth=1.1)
         if len(ticks := steps.loc[steps["censored"] > 0, column]) <= _MOST_TICKS:
             ax.plot(ticks.index, ticks, "|", color=f"C{number}", markersize=5, markeredgewidth=0.8)
@@ -165,12 +164,10 @@ def draw_events(intervals: pd.DataFrame, groups: pd.Index | None, ax: "Axes | No
     size = float(np.clip(500 / len(ids), 1.5, 5))
     entries = []
     for number in range(max(len(names), 1)):
-        own = rows[rows["group"] == number]
-        ax.hlines(
-            own["y"], own["start"], own["stop"], f"C{number}", linewidth=size / 3.5, alpha=0.7
-        )
+        own, colour = rows[rows["group"] == number], f"C{number}"
+        ax.hlines(own["y"], own["start"], own["stop"], colour, linewidth=size / 3.5, alpha=0.7)
         if len(names):
-            entries.append((ax.plot([], [], color=f"C{number}")[0], names[number]))
+            entries.append((ax.plot([], [], color=colour)[0], names[number]))
     for flag, marker, colour in [("event", "o", "0.15"), ("terminal", "x", "C3")]:
         if len(own := rows[rows[flag].astype(bool)]):
             scale = 0.8 if flag == "event" else 1.2
@@ -195,9 +192,8 @@ def _step(
     time = np.append(0, steps.index)
     if bands and "lower" in steps:
         # Each step is filled from its start to its end, so a band reaches the first missing limit.
-        lower, upper = (
-            np.append(origin, steps[side]).repeat(2)[:-1] for side in ("lower", "upper")
-        )
+        lower = np.append(origin, steps["lower"]).repeat(2)[:-1]
+        upper = np.append(origin, steps["upper"]).repeat(2)[:-1]
         ax.fill_between(time.repeat(2)[1:], lower, upper, color=f"C{number}", alpha=0.18, lw=0)
     style = canvas.line_style(number)
     return ax.step(time, np.append(origin, steps[column]), where="post", **style)[0]

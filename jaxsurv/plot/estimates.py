@@ -59,12 +59,12 @@ def forest(
     named = _named(fits)
     tables = [fit.to_frame(level)[["coef", "lower", "upper"]] for _, fit in named]
     terms = pd.Index(np.concatenate([table.index for table in tables])).unique()
-    tables = _with_arrows(tables)
+    tables, quantity = _with_arrows(tables), "Coefficient"
     if ratios:
         kinds = {fit._ratio for _, fit in named}
         if len(kinds) > 1 or "" in kinds:
             raise ValueError("ratios need fits whose exp(coef) is one kind of ratio")
-        tables = [table.apply(np.exp) for table in tables]
+        tables, quantity = [table.apply(np.exp) for table in tables], kinds.pop().capitalize()
     ax, entries = canvas.axes(ax, 1.2 + len(terms) * (0.2 + 0.15 * len(named))), []
     for number, ((name, _), table) in enumerate(zip(named, tables, strict=True)):
         y = terms.get_indexer(table.index) + _offset(number, len(named))
@@ -76,9 +76,7 @@ def forest(
     ax.axvline(int(ratios), **canvas.GUIDE)
     if ratios:
         canvas.log_axis(ax)
-    ax.set_xlabel(
-        f"{kinds.pop().capitalize() if ratios else 'Coefficient'} ({100 * level:g}% limits)"
-    )
+    ax.set_xlabel(f"{quantity} ({100 * level:g}% limits)")
     canvas.label_rows(ax, list(terms))
     if len(named) > 1 or isinstance(fits, Mapping) or tables[0]["coef"].isna().all():
         canvas.legend(ax, entries, **canvas.BESIDE)
@@ -178,12 +176,9 @@ def _with_arrows(tables: list[pd.DataFrame]) -> list[pd.DataFrame]:
     values = np.concatenate([[0.0], *(table.to_numpy().ravel() for table in tables)])
     values = values[np.isfinite(values)]
     margin = np.ptp(values) / 4 or 1.0
-    return [
-        table.join(table.where(np.isinf(table)).add_prefix("open ")).clip(
-            values.min() - margin, values.max() + margin
-        )
-        for table in tables
-    ]
+    low, high = values.min() - margin, values.max() + margin
+    marked = (table.join(table.where(np.isinf(table)).add_prefix("open ")) for table in tables)
+    return [table.clip(low, high) for table in marked]
 
 
 def _points(ax: "Axes", y: Any, value: Any, lower: Any, upper: Any, number: int) -> Any:
