@@ -64,15 +64,15 @@ CASES = {
 
 
 def compare(design, count, rank_weight):
-    """How far the standard errors and the estimates differ at most, in standard errors."""
+    """How far the standard errors and the estimates are from the pairs', sorted and by default."""
     found = []
     for seed in range(count):
         given = simulate(*design, seed)
-        quick, exact = (
-            fit(*given, rank_weight=rank_weight, algorithm=a) for a in ("sorted", "pairs")
+        exact, *others = (
+            fit(*given, rank_weight=rank_weight, algorithm=a) for a in ("pairs", "sorted", "auto")
         )
-        apart = (quick.se / exact.se - 1).abs(), (quick.coef - exact.coef).abs() / exact.se
-        found.append(np.max(apart, axis=1))
+        apart = [(own.se / exact.se - 1, (own.coef - exact.coef) / exact.se) for own in others]
+        found.append(np.abs(apart).max(axis=-1).ravel())
     return np.max(found, axis=0).round(3)
 
 
@@ -82,7 +82,8 @@ def main():
     for name in parser.parse_args().designs:
         design, count, weights = CASES[name]
         rows = [(name, weight, count, *compare(design, count, weight)) for weight in weights]
-        show(pd.DataFrame(rows, columns=["design", "weight", "sets", "se", "estimate"]))
+        figures = ["sorted se", "sorted estimate", "auto se", "auto estimate"]
+        show(pd.DataFrame(rows, columns=["design", "weight", "sets", *figures]))
 
 
 if __name__ == "__main__":
