@@ -38,20 +38,12 @@ from jaxsurv.core.additive_integrals import (
     count_random,
     frailty_of,
 )
-from jaxsurv.core.equation import (
-    Equation,
-    Problem,
-    Root,
-    Sandwich,
-    Score,
-    differentiable,
-    linearise,
-)
+from jaxsurv.core.equation import Equation, Problem, Root, Sandwich, Score, differentiable
 from jaxsurv.core.hypotheses import Solved, null_paths
 from jaxsurv.core.inference import Estimate, infer
 from jaxsurv.core.resampling import Progress, Refit, Variance
 from jaxsurv.core.sample import working_dtype
-from jaxsurv.numerics.implicit import implicit_root, without_derivatives
+from jaxsurv.numerics.implicit import without_derivatives
 from jaxsurv.numerics.solvers import Local, Newton, attainable
 from jaxsurv.numerics.tuning import full_precision, quick_jit
 from jaxsurv.options import check_count
@@ -190,7 +182,7 @@ class AdditiveEquation(Equation):
     quadrature: Quadrature
 
     def __call__(self, coef: Array, cohort: Cohort, weight: Array) -> Score:
-        risk = RiskTotals.of(cohort, weight)
+        risk = RiskTotals(cohort, weight)
 
         def term(node: Node) -> tuple[Array, Array, Array]:
             g, q, mean_g, mean_q = node.hazard, node.gradient, node.mean_hazard, node.mean_gradient
@@ -200,7 +192,7 @@ class AdditiveEquation(Equation):
             slope = (q * by_row[:, None]).T @ q - (mean_q * by_place[:, None]).T @ mean_q
             return loss, slope, node.integrate(mean_q) - q * node.residual[:, None]
 
-        loss, slope, terms = self.quadrature.sum(term, coef, cohort, risk)
+        loss, slope, terms = self.quadrature.sum(term, coef, risk)
         return Score(loss, weight @ terms, slope, weight[:, None] * terms)
 
 
@@ -210,8 +202,7 @@ def _loss(
 ) -> Any:
     cohort, weight, _ = arrange(sample, frailty, tau, coef.dtype)
     loss: Any = AdditiveEquation(quadrature)(coef, cohort, weight).loss
-    risk = RiskTotals.of(cohort, weight)
-    error = without_derivatives(lambda: quadrature.error(coef, cohort, risk))
+    error = without_derivatives(lambda: quadrature.error(coef, RiskTotals(cohort, weight)))
     valid = (cohort.split(coef)[1] > 0).all() & (error <= attainable(_LOSS_PRECISION, coef))
     return loss * jnp.where(valid, 1, jnp.nan)  # as a factor, NaN reaches the derivatives too
 
@@ -234,7 +225,7 @@ def _fit(
         events = cohort.events_due_to_x(mean, weight)
         # A few early events can make a minimum although x, on the whole, lowers the hazard.
         no_effect = (events < _LEAST_EVENTS) | (fixed_z <= 0) & (mean < 2 * se)
-        error = quadrature.error(root.coef, cohort, RiskTotals.of(cohort, weight))
+        error = quadrature.error(root.coef, RiskTotals(cohort, weight))
         converged = root.converged & ~no_effect.any() & (error <= attainable(PRECISION, start))
         converged &= problem.active_clusters().sum() > len(start)
         details = {
@@ -247,8 +238,7 @@ def _fit(
         return root._replace(converged=converged), details
 
     root, details = without_derivatives(solve)
-    coef = implicit_root(lambda coef: linearise(problem, coef).value, root.coef)
-    return problem, differentiable(root._replace(coef=coef), problem), lax.stop_gradient(details)
+    return problem, differentiable(root, problem), lax.stop_gradient(details)
 
 
 @dataclass(frozen=True)
@@ -294,12 +284,11 @@ def _minimise(
         fall = cohort.split(sandwich.bread @ (score.value - target) / jacobian)[1]
         damping = jnp.abs(fall).max(initial=_LONGEST_STEP) / _LONGEST_STEP
         se = (sandwich if known is None else known).se / jacobian
+        # A gradient of 0 stops the solver, and the count of events then rejects the point.
+        value = jnp.where(_is_vanishing(events(coef), fall), 0, jacobian * (score.value - target))
         return Local(
             loss=score.loss - target @ coef,
-            # A gradient of 0 stops the solver, and the count of events then rejects the point.
-            value=jnp.where(
-                _is_vanishing(events(coef), fall), 0, jacobian * (score.value - target)
-            ),
+            value=value,
             slope=damping * jnp.outer(jacobian, jacobian) * score.slope,
             # A bounded step must not pass for a small one where the standard error has grown huge.
             scale=jnp.where(is_mean, jnp.minimum(se, 1), se),
@@ -379,10 +368,10 @@ class Fitted(NamedTuple):
     coef: Array  # (p + q,)
     influence: Array  # (n, p + q) of each cluster on the coefficients
 
-    def arranged(self) -> tuple[Cohort, RiskTotals, Array]:
-        """Return the cohort, the totals of its risk sets, and its clusters."""
+    def arranged(self, until: Array | float = jnp.inf) -> tuple[RiskTotals, Array]:
+        """Return the cohort with the totals of its risk sets, up to a time, and its clusters."""
         cohort, weight, cluster = arrange(self.sample, self.frailty, jnp.inf, self.coef.dtype)
-        return cohort, RiskTotals.of(cohort, weight), cluster
+        return RiskTotals(cohort.until(until), weight), cluster
 
 
 class BaselineIncrements(NamedTuple):
@@ -397,8 +386,8 @@ class BaselineIncrements(NamedTuple):
 @partial(quick_jit, static_argnames="quadrature")
 def martingale_residuals(fit: Fitted, quadrature: Quadrature) -> Array:
     r"""(m,) The integral of :math:`dM`: each row's event less its fitted cumulative hazard."""
-    cohort, risk, _ = fit.arranged()
-    return quadrature.sum(lambda node: node.residual, fit.coef, cohort, risk)
+    risk, _ = fit.arranged()
+    return quadrature.sum(lambda node: node.residual, fit.coef, risk)
 
 
 @partial(quick_jit, static_argnames="quadrature")
@@ -407,10 +396,10 @@ def baseline_curve(fit: Fitted, quadrature: Quadrature) -> BaselineIncrements:
 
     To have it at other times too, add rows of weight 0 that stop at them.
     """
-    cohort, risk, _ = fit.arranged()
-    shift = cohort.z_mean @ cohort.split(fit.coef)[0]
-    increment = quadrature.sum(lambda n: n.baseline - shift * n.elapsed, fit.coef, cohort, risk)
-    return BaselineIncrements(cohort.sets.time, cohort.sets.stratum, increment, risk.inverse > 0)
+    risk, _ = fit.arranged()
+    shift = risk.cohort.z_mean @ risk.cohort.split(fit.coef)[0]
+    increment = quadrature.sum(lambda n: n.baseline - shift * n.elapsed, fit.coef, risk)
+    return BaselineIncrements(risk.sets.time, risk.sets.stratum, increment, risk.inverse > 0)
 
 
 @jax.jit
@@ -432,17 +421,17 @@ def baseline_se(
     `cell` gives each row a number below `m`, which is shared by the rows of its cluster that lie
     in its stratum.
     """
-    cohort, risk, cluster = fit.arranged()
-    sets = cohort.sets
+    risk, cluster = fit.arranged(until=time)
+    sets, z_mean = risk.sets, risk.cohort.z_mean
     place_stratum = jnp.zeros_like(sets.last) if sets.stratum is None else sets.stratum
     stratum = place_stratum[sets.stop]
-    centring = jnp.zeros_like(fit.coef).at[: len(cohort.z_mean)].set(cohort.z_mean)
+    centring = jnp.zeros_like(fit.coef).at[: len(z_mean)].set(z_mean)
 
     def term(node: Node) -> tuple[Array, Array]:
         slope = (node.mean_gradient + centring[None, :]) * node.elapsed[:, None]
         return node.integrate(risk.inverse[:, None])[:, 0], slope
 
-    direct, slope = quadrature.sum(term, fit.coef, cohort.until(time), risk)
+    direct, slope = quadrature.sum(term, fit.coef, risk)
     direct, slope = risk.weight * direct, jax.ops.segment_sum(slope, place_stratum, n_strata)
     # The square is multiplied out, as all clusters by all strata might not fit in memory.
     through_coef = (fit.influence[cluster] * slope[stratum]).sum(axis=1)
@@ -470,7 +459,7 @@ def cumulative_residuals(
     observed : (corners,) array
     null : (n_resamples, corners) array
     """
-    cohort, risk, cluster = fit.arranged()
+    risk, cluster = fit.arranged(until=time)
     parts = fit.sample.fixed, fit.sample.random
     covariates = jnp.hstack([part for part in parts if part is not None])
     below = (covariates[:, None, :] <= corners[None, :, :]).all(axis=2).astype(fit.coef.dtype)
@@ -481,7 +470,7 @@ def cumulative_residuals(
         slope = node.gradient * node.duration[:, None] - mean
         return node.residual, node.integrate(mean_below), slope
 
-    residual, of_mean, slope = quadrature.sum(term, fit.coef, cohort.until(time), risk)
+    residual, of_mean, slope = quadrature.sum(term, fit.coef, risk)
     weight, n = risk.weight[:, None], len(fit.influence)
     direct = jax.ops.segment_sum(weight * (below * residual[:, None] - of_mean), cluster, n)
     influence = direct - fit.influence @ ((weight * slope).T @ below)

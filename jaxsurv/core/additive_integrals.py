@@ -120,7 +120,7 @@ class Cohort(NamedTuple):
         z = jnp.hstack([self.z, centre(self.x, weight)])
         return self._replace(z=z, x=self.x[:, :0], offset=None)
 
-    def until(self, time: Array) -> "Cohort":
+    def until(self, time: Array | float) -> "Cohort":
         """The same rows, followed only up to `time`."""
         # An event at time 0 counts by then, but an interval of length 0 has no room for nodes.
         return self._replace(end=jnp.clip(time, 1e-30 * self.end, self.end))
@@ -170,18 +170,10 @@ def arrange(
     start, x, exposure = jax.tree.map(lambda a: jnp.where(a < 0, 0, a), (start, x, exposure))
 
     z_mean = lax.stop_gradient(weight @ z / weight.sum())
-    cohort = Cohort(
-        start=start,
-        stop=stop,
-        event=event,
-        z=z - z_mean[None, :],
-        x=x,
-        offset=None if sample.exposure is None else exposure - x * start[:, None],
-        z_mean=z_mean,
-        sets=risk_sets(stop, None if sample.start is None else start, sample.stratum),
-        end=jnp.minimum(tau, jnp.where(weight > 0, stop, 0).max()),
-        frailty=frailty,
-    )
+    offset = None if sample.exposure is None else exposure - x * start[:, None]
+    sets = risk_sets(stop, None if sample.start is None else start, sample.stratum)
+    end = jnp.minimum(tau, jnp.where(weight > 0, stop, 0).max())
+    cohort = Cohort(start, stop, event, z - z_mean[None, :], x, offset, z_mean, sets, end, frailty)
     return cohort, weight, cluster
 
 
@@ -295,50 +287,70 @@ def _derivative(function: Transform) -> Transform:
 # The integrals. Arrays of length g have an entry for each place on the grid of the risk sets.
 
 
-class RiskTotals(NamedTuple):
-    """The sums over a cohort's `RiskSets` that depend on the weights, but on no coefficient."""
+class RiskTotals:
+    """A cohort under given weights, with the sums over its risk sets that need no coefficient."""
 
-    sets: RiskSets
-    weight: Array  # (m,)
-    total: Array  # (g,) the weight at risk
-    inverse: Array  # (g,) 1 / total, or 0 where no one is at risk
-    nelson_aalen: Array  # (g,) the jump of that hazard, at the last of tied places
-
-    @classmethod
-    def of(cls, cohort: Cohort, weight: Array) -> "RiskTotals":
-        """Sum the weights over the cohort's risk sets."""
-        sets = cohort.sets
+    def __init__(self, cohort: Cohort, weight: Array) -> None:
+        self.cohort, self.sets, self.weight = cohort, cohort.sets, weight
+        # This is the (g,) weight at risk and its inverse, which is 0 where no one is at risk.
         # Rounding can leave weight in an empty risk set, but the count of its rows is exact.
-        total, count = sets.at_risk(jnp.stack([weight, weight != 0], axis=1)).T
-        inverse = jnp.where(count > 0, 1 / jnp.where(count > 0, total, 1), 0)
-        events = jax.ops.segment_sum(weight * cohort.event, sets.stop, len(total))
-        return cls(sets, weight, total, inverse, events * inverse)
+        self.total, count = self.sets.at_risk(jnp.stack([weight, weight != 0], axis=1)).T
+        self.inverse = jnp.where(count > 0, 1 / jnp.where(count > 0, self.total, 1), 0)
+        events = jax.ops.segment_sum(weight * cohort.event, self.sets.stop, len(count))
+        self.nelson_aalen = events * self.inverse  # (g,) its jumps, at the last of tied places
 
     def mean(self, columns: Array) -> Array:
         """(m, c) to (g, c): the weighted means over the risk sets."""
         return self.sets.at_risk(self.weight[:, None] * columns) * self.inverse[:, None]
 
 
-class Node(NamedTuple):
+class Node:
     r"""The model of constant hazards at one node. Any integral is the sum of those at the nodes.
 
     With a bar for the mean over the risk set, the baseline hazard and the martingales are
 
     .. math:: d\hat\Lambda_0 = \sum w\,dN \big/ \sum w Y - \bar g\,dt, \qquad
               dM = dN - Y g\,dt - Y d\hat\Lambda_0
+
+    `exposure` is each row's at the node's time. At each place, `share` is the node's weight in the
+    interpolation, and `clock` is the integral of that weight.
+
+    Attributes
+    ----------
+    hazard, gradient : (m,) and (m, p + q) arrays
+        g, and its derivative Q in the coefficients.
+    mean_hazard, mean_gradient : (g,) and (g, p + q) arrays
+        Their means over the risk sets.
+    elapsed, baseline : (g,) arrays
+        dt since the place before, or 0 where no one is at risk; and the baseline's increment.
+    at_stop : (m,) array
+        The node's weight at each row's stop.
+    event, duration, residual : (m,) arrays
+        The integrals of dN, of Y dt and of dM.
     """
 
-    sets: RiskSets
-    hazard: Array  # (m,) g
-    gradient: Array  # (m, p + q) Q, its derivative in the coefficients
-    mean_hazard: Array  # (g,)
-    mean_gradient: Array  # (g, p + q)
-    elapsed: Array  # (g,) dt, since the place before; 0 where no one is at risk
-    baseline: Array  # (g,) the increment of the baseline hazard
-    at_stop: Array  # (m,) the node's weight at each row's stop
-    event: Array  # (m,) dN
-    duration: Array  # (m,) the integral of Y dt
-    residual: Array  # (m,) the integral of dM
+    def __init__(
+        self, coef: Array, risk: RiskTotals, exposure: Array, share: Array, clock: Array
+    ) -> None:
+        cohort, sets, (fixed, mean) = risk.cohort, risk.sets, risk.cohort.split(coef)
+        self.sets, self.hazard, self.gradient = sets, cohort.z @ fixed, cohort.z
+        if len(mean):
+            effect, change = cohort.frailty.hazard(exposure, mean)
+            self.hazard += (effect * cohort.x).sum(axis=1)
+            self.gradient = jnp.hstack([cohort.z, change * cohort.x])
+        means = risk.mean(jnp.column_stack([self.hazard, self.gradient]))
+        self.mean_hazard, self.mean_gradient = means[:, 0], means[:, 1:]
+
+        before = jnp.roll(clock, 1).at[0].set(0)
+        if sets.stratum is not None:
+            before = jnp.where(sets.stratum == jnp.roll(sets.stratum, 1), before, 0)
+        self.elapsed = jnp.where(risk.inverse > 0, clock - before, 0)
+        self.baseline = share * risk.nelson_aalen - self.mean_hazard * self.elapsed
+        increments = jnp.column_stack([self.elapsed, self.baseline])
+        self.duration, from_baseline = sets.while_at_risk(increments).T
+        self.at_stop = share[sets.stop]
+        self.event = cohort.event * self.at_stop
+        self.residual = self.event - self.hazard * self.duration - from_baseline
 
     def integrate(self, columns: Array) -> Array:
         """(g, c) to (m, c): integrate functions of time against each row's dM."""
@@ -355,20 +367,20 @@ class Quadrature:
     nodes: int
     panels: int
 
-    def sum(self, term: Callable[[Node], T], coef: Array, cohort: Cohort, risk: RiskTotals) -> T:
+    def sum(self, term: Callable[[Node], T], coef: Array, risk: RiskTotals) -> T:
         """Add up `term` over the nodes. The sum is NaN if the panels do not reach the end."""
-        times = cohort.sets.time
+        cohort, times = risk.cohort, risk.sets.time
         if not cohort.x.shape[1]:
             share = (times <= cohort.end).astype(times.dtype)
             clock = jnp.where(times > cohort.end, cohort.end, times)
-            return term(_node(coef, cohort, risk, cohort.x, share, clock))
+            return term(Node(coef, risk, cohort.x, share, clock))
         scale = cohort.frailty.exposure_scale(cohort.split(coef)[1])[None, :]
 
         @jax.checkpoint  # without this, `grad` would store the arrays of every node
         def at_node(time: Array, share: Array, clock: Array) -> T:
             # The floor keeps hazards finite. It touches only rows not at risk in this panel.
             exposure = jnp.maximum(cohort.exposure(time), -1.1 * _CONTINUED * scale)
-            return term(_node(coef, cohort, risk, exposure, share, clock))
+            return term(Node(coef, risk, exposure, share, clock))
 
         zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(at_node, times[0], times, times))
 
@@ -396,9 +408,9 @@ class Quadrature:
         total = lax.scan(add_if_needed, zero, (lows, highs))[0]
         return jax.tree.map(lambda part: jnp.where(covered, part, jnp.nan), total)
 
-    def error(self, coef: Array, cohort: Cohort, risk: RiskTotals) -> Array:
+    def error(self, coef: Array, risk: RiskTotals) -> Array:
         """The mean relative error of the interpolated Q at the rows' stops, in its worst column."""
-        mean = cohort.split(coef)[1]
+        cohort, mean = risk.cohort, risk.cohort.split(coef)[1]
         if not len(mean):
             return jnp.zeros((), coef.dtype)
 
@@ -406,46 +418,9 @@ class Quadrature:
             return node.at_stop[:, None] * node.gradient[:, -len(mean) :]
 
         exact = cohort.x * cohort.frailty.hazard(cohort.exposure(cohort.stop), mean)[1]
-        errors = jnp.abs(self.sum(interpolated, coef, cohort, risk) - exact)
+        errors = jnp.abs(self.sum(interpolated, coef, risk) - exact)
         stopped = risk.weight * (cohort.stop <= cohort.end)
         return (stopped @ errors / (risk.weight @ jnp.abs(exact))).max()
-
-
-def _node(
-    coef: Array, cohort: Cohort, risk: RiskTotals, exposure: Array, share: Array, clock: Array
-) -> Node:
-    """The model at one node, given each row's `exposure` at the node's time.
-
-    At each place, `share` is the node's weight in the interpolation, and `clock` its integral.
-    """
-    sets, (fixed, mean) = cohort.sets, cohort.split(coef)
-    hazard, gradient = cohort.z @ fixed, cohort.z
-    if len(mean):
-        effect, change = cohort.frailty.hazard(exposure, mean)
-        hazard += (effect * cohort.x).sum(axis=1)
-        gradient = jnp.hstack([gradient, change * cohort.x])
-    means = risk.mean(jnp.column_stack([hazard, gradient]))
-
-    before = jnp.roll(clock, 1).at[0].set(0)
-    if sets.stratum is not None:
-        before = jnp.where(sets.stratum == jnp.roll(sets.stratum, 1), before, 0)
-    elapsed = jnp.where(risk.inverse > 0, clock - before, 0)
-    baseline = share * risk.nelson_aalen - means[:, 0] * elapsed
-    duration, from_baseline = sets.while_at_risk(jnp.column_stack([elapsed, baseline])).T
-    event = cohort.event * share[sets.stop]
-    return Node(
-        sets=sets,
-        hazard=hazard,
-        gradient=gradient,
-        mean_hazard=means[:, 0],
-        mean_gradient=means[:, 1:],
-        elapsed=elapsed,
-        baseline=baseline,
-        at_stop=share[sets.stop],
-        event=event,
-        duration=duration,
-        residual=event - hazard * duration - from_baseline,
-    )
 
 
 def _distance_to_singularity(cohort: Cohort, scale: Array, low: Array, high: Array) -> Array:

@@ -20,7 +20,7 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 from numpy.typing import NDArray
 
-from jaxsurv.core.equation import Equation, Problem, Root, Score, linearise
+from jaxsurv.core.equation import Equation, FittedProblem, Problem, Root, Score, linearise
 from jaxsurv.core.hypotheses import NullScore, Solved, null_paths
 from jaxsurv.core.inference import Estimate, infer
 from jaxsurv.core.resampling import Progress, SolveAgain, Variance
@@ -121,10 +121,8 @@ def sorted_times(sample: CoxSample) -> RiskSets:
 
 
 @partial(quick_jit, static_argnames=("ties", "dtype"))
-def solve_cox(
-    sample: CoxSample, sets: RiskSets, ties: str, dtype: DTypeLike
-) -> tuple[Problem, Root, Array, dict[str, Array]]:
-    """The problem in whitened covariates, its root, the basis back to the user's, and details."""
+def solve_cox(sample: CoxSample, sets: RiskSets, ties: str, dtype: DTypeLike) -> FittedProblem:
+    """Maximise the partial likelihood in whitened covariates, given the sample's `sorted_times`."""
     time, event, x, weight, cluster = complete(Sample._make(sample[:5]), dtype)
     # Traced code cannot raise, so a time that is undefined or before its start gets a NaN weight.
     invalid = jnp.isnan(in_risk_sets((time, sample.start))[0])
@@ -145,7 +143,8 @@ def solve_cox(
     found = without_derivatives(lambda: SOLVER.solve(evaluate, jnp.zeros_like(x[0])))
     coef = implicit_root(lambda coef: problem.score(coef).value, found.x)
     root = Root(coef, found.converged, found.steps, linearise(problem, coef).extra)
-    return problem, root, axes.basis, {"log_likelihood": -jnp.asarray(problem.score(coef).loss)}
+    details = {"log_likelihood": -jnp.asarray(problem.score(coef).loss)}
+    return FittedProblem(problem, root, axes.basis, details)
 
 
 def _centre_strata(x: Array, weight: Array, stratum: Array) -> Array:

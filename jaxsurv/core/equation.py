@@ -133,6 +133,15 @@ class Root(NamedTuple):
     sandwich: Sandwich
 
 
+class FittedProblem(NamedTuple):
+    """A model's problem and its root, in the model's own coordinates, ready for `infer`."""
+
+    problem: Problem
+    root: Root
+    basis: Array  # the user's coefficients are basis @ root.coef
+    details: dict[str, Array]  # what the model has to add to the estimate
+
+
 @jax.jit  # traced once, however many derivative rules refer to it
 def linearise(problem: Problem, coef: Array) -> Local:
     """Evaluate a problem for a solver, which will judge its steps in standard errors."""
@@ -144,14 +153,22 @@ def linearise(problem: Problem, coef: Array) -> Local:
 def find_root(problem: Problem, start: Array, solver: Solver) -> Root:
     """Solve a problem. The result has derivatives in the data and the weights."""
     found = without_derivatives(lambda: solver.solve(partial(linearise, problem), start))
-    coef = implicit_root(lambda x: linearise(problem, x).value, found.x)
-    return differentiable(Root(coef, found.converged, found.steps, found.local.extra), problem)
+    return differentiable(Root(found.x, found.converged, found.steps, found.local.extra), problem)
 
 
 def differentiable(root: Root, problem: Problem) -> Root:
-    """Attach derivatives to the sandwich that a solver has computed at its last step."""
-    sandwich = already_computed(lambda: linearise(problem, root.coef).extra, root.sandwich)
-    return root._replace(sandwich=sandwich)
+    """Give a root that was found `without_derivatives` those of the implicit function theorem."""
+    coef = implicit_root(lambda coef: linearise(problem, coef).value, root.coef)
+    return with_coef(root, coef, problem)
+
+
+def with_coef(root: Root, coef: Array, problem: Problem) -> Root:
+    """Replace a root's coefficients by equal ones that have derivatives, and pass those on.
+
+    The sandwich keeps the value that the solver computed at its last step.
+    """
+    sandwich = already_computed(lambda: linearise(problem, coef).extra, root.sandwich)
+    return root._replace(coef=coef, sandwich=sandwich)
 
 
 def jackknife_sandwich(slopes: Array, terms: Array) -> tuple[Sandwich, Array]:

@@ -4,12 +4,13 @@ A caller passes `Histories`. A fit hands them to `prepare`, which checks them an
 in a standard order and unit of time.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsurv.core.equation import Equation
 from jaxsurv.core.inference import Blocks
 from jaxsurv.core.sample import Axes, varies_in_every_direction, weights_and_clusters, whiten
 from jaxsurv.numerics.tuning import quick_jit
@@ -69,7 +70,7 @@ class Subjects(NamedTuple):
     @property
     def blocks(self) -> Blocks:
         """The coefficients of a joint model: p for the "recurrences", then p for the "terminal"."""
-        return Blocks.of(recurrences=self.x.shape[1], terminal=self.x.shape[1])
+        return Blocks(recurrences=self.x.shape[1], terminal=self.x.shape[1])
 
     def whitened(self) -> tuple["Subjects", Axes]:
         """The same subjects with whitened covariates, and the change of coordinates."""
@@ -86,9 +87,13 @@ class Subjects(NamedTuple):
             "terminal_estimable": varies_in_every_direction(self.x, weight * self.terminal),
         }
 
-    def is_estimable(self, weight: Array) -> Array:
+
+class JointEquation(Equation):
+    """An equation of a model of recurrences and deaths. Its data have the field `subjects`."""
+
+    def is_estimable(self, data: Any, weight: Array) -> Array:
         """Whether the models of the recurrences and of the deaths both have finite estimates."""
-        return jnp.logical_and(*self.estimable(weight).values())
+        return jnp.logical_and(*data.subjects.estimable(weight).values())
 
 
 @quick_jit

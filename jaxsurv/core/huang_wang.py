@@ -16,8 +16,8 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
-from jaxsurv.core.equation import Autodiff, Equation, Problem, Root, Score, find_root
-from jaxsurv.core.histories import Histories, Subjects, prepare
+from jaxsurv.core.equation import Autodiff, FittedProblem, Problem, Score, find_root
+from jaxsurv.core.histories import Histories, JointEquation, Subjects, prepare
 from jaxsurv.core.hypotheses import NullScore, Solved
 from jaxsurv.core.inference import Blocks, Estimate, infer
 from jaxsurv.core.resampling import Progress, Variance
@@ -70,8 +70,7 @@ def fit_huang_wang(
 def huang_wang_null_score(histories: Histories, held: NDArray, ties: str) -> NullScore:
     """The equation where those of the 2p coefficients that are `held` are 0."""
     problem, root, basis, _ = _fit(histories, ties)
-    with_level = np.vstack([np.eye(1, len(root.coef)), basis])
-    return Solved.at(problem, root, with_level).null_score(np.append(False, held))
+    return Solved.at(problem, root, basis).null_score(held)
 
 
 def change_under_efron(histories: Histories, coef: NDArray) -> NDArray:
@@ -101,19 +100,17 @@ class _Data(NamedTuple):
     @property
     def blocks(self) -> Blocks:
         """The equation's own coefficients: log Λ₀, and the whitened γ and θ = α − γ."""
-        return Blocks.of(level=1, gamma=self.subjects.x.shape[1], theta=self.subjects.x.shape[1])
+        return Blocks(level=1, gamma=self.subjects.x.shape[1], theta=self.subjects.x.shape[1])
 
 
-def _fit(histories: Histories, ties: str) -> tuple[Problem, Root, Array, dict[str, Array]]:
+def _fit(histories: Histories, ties: str) -> FittedProblem:
     start = np.zeros(2 * np.shape(histories.x)[-1])
     return _solve(histories, float(ties == "efron"), start, Newton().max_steps)
 
 
 @quick_jit
-def _solve(
-    histories: Histories, efron: Array, start: Array, max_steps: int
-) -> tuple[Problem, Root, Array, dict[str, Array]]:
-    """Solve from the user's (γ, α) at `start`. Return the problem, root, basis and details."""
+def _solve(histories: Histories, efron: Array, start: Array, max_steps: int) -> FittedProblem:
+    """Solve from the user's (γ, α) at `start`, in at most `max_steps` evaluations."""
     subjects, axes = prepare(histories).whitened()
     x, weight = subjects.x, subjects.weight
     times = risk_sets(in_risk_sets(jnp.concatenate([subjects.time, subjects.exit])))
@@ -128,18 +125,15 @@ def _solve(
     # The user sees γ and α = γ + θ, but not the level.
     none, zero = jnp.zeros((len(gamma), 1)), jnp.zeros_like(axes.basis)
     basis = jnp.block([[none, axes.basis, zero], [none, axes.basis, axes.basis]])
-    return problem, root, basis, subjects.estimable(weight)
+    return FittedProblem(problem, root, basis, subjects.estimable(weight))
 
 
 @dataclass(frozen=True)
-class _Equation(Equation):
-    """The gradient of `_loss`, with the test of whether its root is finite."""
+class _Equation(JointEquation):
+    """The gradient of `_loss`."""
 
     def __call__(self, coef: Array, data: _Data, weight: Array) -> Score:
         return Autodiff(_loss, is_loss=True)(coef, data, weight)
-
-    def is_estimable(self, data: _Data, weight: Array) -> Array:
-        return data.subjects.is_estimable(weight)
 
 
 def _loss(coef: Array, data: _Data, weight: Array) -> Array:

@@ -1,4 +1,4 @@
-"""For the tests of any model: the score under a null hypothesis, and the null paths of a check."""
+"""The tests of every model share these parts: a score under the null, and null paths."""
 
 from collections.abc import Callable
 from functools import partial
@@ -48,8 +48,13 @@ class Solved(NamedTuple):
 
     @classmethod
     def at(cls, problem: Problem, root: Root, basis: Any) -> "Solved":
-        """Convert the root of a problem to the user's coefficients."""
+        """Convert the root of a problem to the user's coefficients.
+
+        The `basis` may leave out the first coefficients of the root, such as an intercept. They are
+        kept as they are, and no hypothesis holds them.
+        """
         coef, cov, basis = jax.device_get((root.coef, root.sandwich.cov, basis))
+        basis = np.vstack([np.eye(len(coef) - len(basis), len(coef)), basis])
         return cls(problem, basis, basis @ coef, basis @ cov @ basis.T)
 
     def null_score(self, held: NDArray, value: float = 0.0, solver: Solver = _SOLVER) -> NullScore:
@@ -58,6 +63,7 @@ class Solved(NamedTuple):
         The search starts twice: from their estimates, and from their regression on the held ones.
         If it finds two roots, it takes the one with the lower loss.
         """
+        held = np.pad(held, (len(self.coef) - len(held), 0))
         scale, block = np.sqrt(np.diag(self.cov)), np.ix_(held, held)
         correlation = self.cov / np.outer(scale, scale)
         move = np.linalg.lstsq(correlation[block], ((value - self.coef) / scale)[held])[0]

@@ -6,8 +6,8 @@ same road as the built-in models.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import jax
@@ -110,18 +110,18 @@ def infer(
         Given the influences, it returns factors that inflate them for a small sample. They apply
         to the sandwich alone, and are kept in the details as ``correction``.
     """
-    of_jackknife: dict[str, Array] = {}
-    of_exact: dict[str, Array] = {}
+    details = dict(details or {})
     if variance.kind == "jackknife":
-        root, of_jackknife = jackknife(problem, root, refit, variance)
+        root, details["failed_refits"] = jackknife(problem, root, refit, variance)
     if exact is not None:
         root, of_exact = exact.find_root(problem, root)
+        details |= of_exact
     draws = None
     if variance.kind in RESAMPLING:
         draws = resample(problem, root, exact or refit, variance, variance.n_resamples)
     correction = correction if variance.kind == "sandwich" else None
     found = _conclude(root, draws, basis, variance.kind == "model", correction)
-    return found._replace(details=(details or {}) | of_exact | of_jackknife | found.details)
+    return found._replace(details=details | found.details)
 
 
 @partial(quick_jit, static_argnames=("by_model", "correction"))
@@ -160,37 +160,27 @@ def leverage_correction(influence: Array) -> Array:
     return 1 / jnp.sqrt(1 - jnp.minimum(share, 0.75))
 
 
-@dataclass(frozen=True)
 class Blocks:
     """The names and sizes of the parts of a stacked equation, in the order of its coefficients.
 
     Examples
     --------
-    >>> blocks = Blocks.of(events=2, terminal=1)
+    >>> blocks = Blocks(events=2, terminal=1)
     >>> blocks.split(jnp.arange(3))["terminal"].tolist()
     [2]
     """
 
-    names: tuple[str, ...]
-    sizes: tuple[int, ...]
-
-    @classmethod
-    def of(cls, **sizes: int) -> "Blocks":
-        """Name each block, with its number of coefficients."""
-        return cls(tuple(sizes), tuple(sizes.values()))
-
-    def __getitem__(self, name: str) -> slice:
-        """Where a block lies among all coefficients."""
-        place = self.names.index(name)
-        return slice(sum(self.sizes[:place]), sum(self.sizes[: place + 1]))
+    def __init__(self, **sizes: int) -> None:
+        ends = zip(sizes, accumulate(sizes.values()), strict=True)
+        self.slices = {name: slice(end - sizes[name], end) for name, end in ends}
 
     def split(self, array: Any) -> dict[str, Any]:
         """Cut an array into the blocks, along its last axis."""
-        return {name: array[..., self[name]] for name in self.names}
+        return {name: array[..., part] for name, part in self.slices.items()}
 
     def join(self, **parts: Array) -> Array:
         """Put one array for each block side by side, along the last axis."""
-        return jnp.concatenate([parts[name] for name in self.names], axis=-1)
+        return jnp.concatenate([parts[name] for name in self.slices], axis=-1)
 
     def stack(self, roots: dict[str, Root], slopes: dict[tuple[str, str], Array]) -> Root:
         """Join the roots of equations that were solved one after another, from the last block on.
@@ -202,31 +192,18 @@ class Blocks:
         coef = self.join(**{name: root.coef for name, root in roots.items()})
         terms = self.join(**{name: root.sandwich.terms for name, root in roots.items()})
         identity, bread = jnp.eye(len(coef), dtype=coef.dtype), dict[str, Array]()
-        for name in reversed(self.names):
+        for name, part in reversed(self.slices.items()):
             passed_on = sum(slope @ bread[b] for (a, b), slope in slopes.items() if a == name)
-            bread[name] = roots[name].sandwich.bread @ (identity[self[name]] - passed_on)
-        sandwich = Sandwich(jnp.vstack([bread[name] for name in self.names]), terms)
+            bread[name] = roots[name].sandwich.bread @ (identity[part] - passed_on)
+        sandwich = Sandwich(jnp.vstack([bread[name] for name in self.slices]), terms)
         converged = jnp.array([root.converged for root in roots.values()]).all()
         iterations = sum(root.iterations for root in roots.values())
         return Root(coef, converged, jnp.asarray(iterations), sandwich)
 
     def root(self, joint: Root, name: str) -> Root:
         """One block of a root. Its sandwich still allows for the estimation of the others."""
-        part, (bread, terms) = self[name], joint.sandwich
+        part, (bread, terms) = self.slices[name], joint.sandwich
         return joint._replace(coef=joint.coef[part], sandwich=Sandwich(bread[part], terms))
-
-    def estimate(self, joint: Estimate, name: str) -> Estimate:
-        """One block of an estimate."""
-        part, details = self[name], dict(joint.details)
-        if "correction" in details:
-            details["correction"] = details["correction"][..., part]
-        return joint._replace(
-            coef=joint.coef[..., part],
-            cov=joint.cov[..., part, part],
-            influence=joint.influence[..., part],
-            draws=joint.draws[..., part],
-            details=details,
-        )
 
 
 @full_precision()

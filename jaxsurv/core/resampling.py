@@ -201,9 +201,7 @@ def _binomial(uniform: Array, n: Array) -> Array:
 # The jackknife
 
 
-def jackknife(
-    problem: Problem, root: Root, refit: Refit, variance: Variance
-) -> tuple[Root, dict[str, Array]]:
+def jackknife(problem: Problem, root: Root, refit: Refit, variance: Variance) -> tuple[Root, Array]:
     r"""Replace the influences in a root's sandwich by those of the jackknife over clusters.
 
     .. math:: \mathrm{Cov} = \frac{G - 1}{G} \sum_i (\hat\beta - \hat\beta_{(i)})
@@ -215,7 +213,7 @@ def jackknife(
 
     At most `n_resamples` clusters are left out, those with the most influence or weight. The others
     keep their first-order influence, to which the jackknife's term tends. So does a cluster without
-    which there is no estimate, and the detail ``failed_refits`` counts such clusters.
+    which there is no estimate, and the second result counts such clusters.
 
     References
     ----------
@@ -238,9 +236,7 @@ def _heaviest_first(problem: Problem, root: Root) -> tuple[Problem, Root, Array]
 
 
 @jax.jit
-def _with_changes(
-    problem: Problem, root: Root, order: Array, refits: Array
-) -> tuple[Root, dict[str, Array]]:
+def _with_changes(problem: Problem, root: Root, order: Array, refits: Array) -> tuple[Root, Array]:
     left_out = order[: len(refits) - 1]
     # Changes are measured from the refit that leaves nothing out, so the solver's error cancels.
     change = refits[:1] - refits[1:]
@@ -249,5 +245,5 @@ def _with_changes(
     influence = influence.at[left_out].set(jnp.where(solved[:, None], change, influence[left_out]))
     influence *= jnp.sqrt(1 - 1 / active.sum(dtype=influence.dtype))
     terms = with_unknown_derivatives(-influence @ inverse(root.sandwich.bread).T, root.coef)
-    details = {"failed_refits": (active[left_out] & ~solved).sum()}
-    return root._replace(sandwich=root.sandwich._replace(terms=terms)), details
+    failed = (active[left_out] & ~solved).sum()
+    return root._replace(sandwich=root.sandwich._replace(terms=terms)), failed

@@ -122,10 +122,6 @@ class Axes(NamedTuple):
         """Convert a covariance of the user's coefficients."""
         return self.inverse @ matrix @ self.inverse.T
 
-    def matrix_to_user(self, matrix: Array) -> Array:
-        """Convert a covariance of whitened coefficients."""
-        return self.basis @ matrix @ self.basis.T
-
 
 def whiten(x: Array, weight: Array) -> tuple[Array, Axes]:
     """Transform covariates to mean 0 and identity covariance, or to NaN if they are collinear.
@@ -135,12 +131,21 @@ def whiten(x: Array, weight: Array) -> tuple[Array, Axes]:
     """
     x = centre(x, weight)
     scaled = lax.stop_gradient(x * jnp.sqrt(weight / weight.sum())[:, None])
-    inverse = jnp.linalg.cholesky(scaled.T @ scaled).T
-    eye = jnp.eye(len(inverse), dtype=x.dtype)
+    axes, independent = whitening_axes(scaled.T @ scaled)
+    return x @ jnp.where(independent, axes.basis, jnp.nan), axes
+
+
+def whitening_axes(moments: Array) -> tuple[Axes, Array]:
+    """Find the axes in which covariates with these second `moments` have the identity for theirs.
+
+    The second result is false if the covariates are collinear.
+    """
+    inverse = jnp.linalg.cholesky(moments).T
+    eye = jnp.eye(len(inverse), dtype=moments.dtype)
     basis = lax.linalg.triangular_solve(inverse, eye, left_side=True)
     # The part of each covariate that the earlier ones do not explain must exceed rounding error.
-    new = jnp.diag(inverse) ** 2 > 20 * jnp.finfo(x.dtype).eps * (inverse**2).sum(axis=0)
-    return x @ jnp.where(new.all(), basis, jnp.nan), Axes(basis, inverse)
+    new = jnp.diag(inverse) ** 2 > 20 * jnp.finfo(moments.dtype).eps * (inverse**2).sum(axis=0)
+    return Axes(basis, inverse), new.all()
 
 
 def centre(array: Array, weight: Array) -> Array:
@@ -149,6 +154,12 @@ def centre(array: Array, weight: Array) -> Array:
     Derivatives hold the mean fixed, so a variance about it has wrong second derivatives.
     """
     return array - lax.stop_gradient(weight @ array / weight.sum())[None]
+
+
+def weighted_variance(values: Array, weight: Array) -> Array:
+    """The variance of a vector, with the sum of the weights for its divisor."""
+    w = weight / weight.sum()
+    return w @ (values - w @ values) ** 2
 
 
 def varies_in_every_direction(x: Array, weight: Array) -> Array:

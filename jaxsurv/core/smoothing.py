@@ -24,11 +24,12 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import NDArray
 
-from jaxsurv.core.equation import Problem, Root, Sandwich, differentiable, linearise
+from jaxsurv.core.equation import Problem, Root, Sandwich, linearise, with_coef
 from jaxsurv.core.sample import Axes
 from jaxsurv.numerics.implicit import implicit_root, jacobian_by_columns, without_derivatives
 from jaxsurv.numerics.risk_sets import rank
 from jaxsurv.numerics.solvers import Newton, Solver, attainable, inverse
+from jaxsurv.numerics.tuning import map_passes
 
 MAX_ROUNDS = 200
 # Normal smoothing over half the spacing leaves a ripple of 2·exp(−π²/2) = 1.4% in the slope.
@@ -54,13 +55,12 @@ def smoothed_by(problem: Problem, matrix: Array, bandwidth: Array | float = 0.0)
 
 # Adaptive smoothing
 
+# The rule that turns the covariance of the estimate into H.
+Widen = Callable[[Array], Array]
+
 
 def find_adaptive_root(
-    problem: Problem,
-    start: Array,
-    solver: Solver,
-    tolerance: float,
-    widen: Callable[[Array], Array],
+    problem: Problem, start: Array, solver: Solver, tolerance: float, widen: Widen
 ) -> tuple[Problem, Root]:
     """Solve U(β, H) = 0 and H = widen(Cov(β, H)) together, from the problem's own H.
 
@@ -83,7 +83,7 @@ def find_adaptive_root(
     matrix, root = without_derivatives(lambda: _alternate(problem, start, solver, tolerance, widen))
     both = implicit_root(conditions, pack(root.coef, matrix), jacobian_by_columns)
     solved = smoothed_by(problem, both[place])
-    return solved, differentiable(root._replace(coef=both[:p]), solved)
+    return solved, with_coef(root, both[:p], solved)
 
 
 class _Round(NamedTuple):
@@ -97,11 +97,7 @@ class _Round(NamedTuple):
 
 
 def _alternate(
-    problem: Problem,
-    start: Array,
-    solver: Solver,
-    tolerance: float,
-    widen: Callable[[Array], Array],
+    problem: Problem, start: Array, solver: Solver, tolerance: float, widen: Widen
 ) -> tuple[Array, Root]:
     """Solve for β and update H in turn, with shorter steps if they oscillate.
 
@@ -152,8 +148,8 @@ def _alternate(
 # Times on a coarse grid
 
 
-def least_bandwidth_squared(log_time: Array, event: Array, weight: Array) -> Array:
-    r"""The square of the least bandwidth that tied times allow, or 0 without ties.
+class Floor:
+    r"""The least smoothing that tied times allow. Without ties it is 0.
 
     Tied times put large kinks into a rank loss. A bandwidth narrower than their grid mistakes such
     a kink for curvature. That shrinks the covariance, which narrows the bandwidth, until the
@@ -161,20 +157,40 @@ def least_bandwidth_squared(log_time: Array, event: Array, weight: Array) -> Arr
 
     Normal log times of SD σ on an even grid of spacing s tie with probability
     :math:`P = s / (2\sqrt\pi\sigma)`. Both P and σ are taken from the events, which gives s.
+
+    Parameters
+    ----------
+    time, events : (e,) arrays
+        The times on the scale of the model, and the weight of the event at each; 0 if censored.
+    x, weight : (m, p) and (m,) arrays
+        The user's covariates, and the weights of their rows.
+    axes : Axes
+        The methods take matrices in these whitened coordinates.
     """
-    w = weight * event / (weight @ event)
-    y = jnp.where(w == 0, 0, log_time - w @ log_time)
-    ranking = rank(y)
-    ordered = w[ranking.order]
-    running = jnp.cumsum(ordered)
-    tie_probability = 2 * ordered @ (running[ranking.last] - running)
-    return SHARE_OF_SPACING**2 * 4 * math.pi * (w @ y**2) * tie_probability**2
 
+    def __init__(self, time: Array, events: Array, x: Array, weight: Array, axes: Axes) -> None:
+        w = events / events.sum()
+        y = jnp.where(w == 0, 0, time - w @ time)
+        ranking = rank(y)
+        ordered = w[ranking.order]
+        running = jnp.cumsum(ordered)
+        tie_probability = 2 * ordered @ (running[ranking.last] - running)
+        self.axes, self.time_variance = axes, w @ y**2
+        # The least squared bandwidth, and the least variance of each coefficient that gives it.
+        self.least = SHARE_OF_SPACING**2 * 4 * math.pi * self.time_variance * tie_probability**2
+        self.variance = self.least / _typical_difference_squared(x, weight)
+        # Ties are heavy if that bandwidth matters beside the variance of a two-group effect.
+        self.heavy = self.least > NEGLIGIBLE**2 * 4 * self.time_variance * (w @ w)
 
-def ties_are_heavy(least: Array, log_time: Array, event: Array, weight: Array) -> Array:
-    """Whether the squared bandwidth `least` matters beside the variance of a two-group effect."""
-    w = weight * event / (weight @ event)
-    return least > NEGLIGIBLE**2 * 4 * (w @ (log_time - w @ log_time) ** 2) * (w @ w)
+    def conditional_variance(self, matrix: Array) -> Array:
+        """Each user coefficient's variance given the others, under the covariance `matrix`."""
+        return 1 / (self.axes.inverse * (inverse(matrix) @ self.axes.inverse)).sum(axis=0)
+
+    def widen(self, cov: Array, share: float) -> Array:
+        """Take a `share` of a covariance, and raise each conditional variance to the floor."""
+        cov = share * cov
+        lacking = jnp.maximum(self.variance - self.conditional_variance(cov), 0)
+        return cov + self.axes.matrix_to_whitened(jnp.diag(lacking))
 
 
 def jitter(least: Array, weight: Array) -> Array:
@@ -189,7 +205,7 @@ def jitter(least: Array, weight: Array) -> Array:
     return jnp.sqrt(least / 2) * normal
 
 
-def typical_difference_squared(x: Array, weight: Array) -> Array:
+def _typical_difference_squared(x: Array, weight: Array) -> Array:
     """For each covariate, the typical squared difference d² of a pair: E d⁴ / E d².
 
     This mean weights the pairs as the slope does. It is 1 for an indicator, however rare.
@@ -198,18 +214,6 @@ def typical_difference_squared(x: Array, weight: Array) -> Array:
     squares = (x - (w @ x)[None, :]) ** 2
     variance = w @ squares
     return w @ (squares * (squares / variance[None, :])) + 3 * variance
-
-
-def conditional_variance(matrix: Array, axes: Axes) -> Array:
-    """Each user coefficient's variance given the others, from a whitened covariance `matrix`."""
-    return 1 / (axes.inverse * (inverse(matrix) @ axes.inverse)).sum(axis=0)
-
-
-def with_floor(cov: Array, floor: Array, axes: Axes, share: float = 1.0) -> Array:
-    """Take a `share` of a whitened covariance, and raise each conditional variance to `floor`."""
-    cov = share * cov
-    lacking = jnp.maximum(floor - conditional_variance(cov, axes), 0)
-    return cov + axes.matrix_to_whitened(jnp.diag(lacking))
 
 
 # Sigma points
@@ -245,3 +249,8 @@ def _standard_points(count: int, p: int) -> NDArray:
 def slope_between(offsets: Array, values: Array) -> Array:
     """The slope of a function, by least squares on its values at opposite points."""
     return values.T @ offsets @ inverse(offsets.T @ offsets)
+
+
+def slope_around(function: Callable[[Array], Array], centre: Array, offsets: Array) -> Array:
+    """Evaluate a function at opposite `offsets` from `centre`, and take its `slope_between`."""
+    return slope_between(offsets, map_passes(lambda offset: function(centre + offset), offsets))

@@ -31,7 +31,7 @@ from jaxsurv.core.equation import Problem, Root
 from jaxsurv.core.hypotheses import Solved
 from jaxsurv.core.inference import Estimate, infer
 from jaxsurv.core.resampling import Progress, Variance
-from jaxsurv.core.sample import weights_and_clusters, working_dtype
+from jaxsurv.core.sample import weights_and_clusters, whitening_axes, working_dtype
 from jaxsurv.core.trend_objective import (
     DISTINCT,
     ExactRefit,
@@ -48,7 +48,7 @@ from jaxsurv.options import COMPARABILITY, METHODS, TREND_VARIANCES, check_choic
 
 TIE = 1e-9  # logs of gaps that differ by less are equal
 
-# Sorting takes most of a large fit, so even there quick compiling wins.
+# A large fit spends most of its time on sorting, so the quicker compilation pays even there.
 _jit = partial(quick_jit, up_to=2**21)
 
 
@@ -257,24 +257,19 @@ def _pose(pairs: Windows, slots: int) -> tuple[Problem, Array, Array]:
     the changes are collinear, or fit the ratios exactly.
     """
     varies = (pairs.change != 0).any(axis=1)
-    weight, used = (
-        pairs.weight * varies,
-        pairs.subjects_with(varies, slots).astype(pairs.ratio.dtype),
-    )
+    weight = pairs.weight * varies
+    used = pairs.subjects_with(varies, slots).astype(pairs.ratio.dtype)
 
     # The shared `whiten` would centre the changes, and holds its basis fixed in derivatives. This
     # basis sets the bandwidths, so derivatives must follow it.
     unit = lax.stop_gradient(jnp.abs(pairs.change).max(axis=0))
     change = pairs.change / unit[None, :]
-    factor = jnp.linalg.cholesky((weight[:, None] * change).T @ change)
-    independent = jnp.diag(factor) ** 2 > 20 * jnp.finfo(unit.dtype).eps * (factor**2).sum(axis=1)
-    eye = jnp.eye(len(unit), dtype=unit.dtype)
-    to_whitened = lax.linalg.triangular_solve(factor.T, eye, left_side=True)
-    whitened = change @ to_whitened
+    axes, independent = whitening_axes((weight[:, None] * change).T @ change)
+    whitened = change @ axes.basis
 
     least_squares = (weight * pairs.ratio) @ whitened
     rss = weight @ (pairs.ratio - whitened @ least_squares) ** 2
-    usable = independent.all() & (rss > TIE**2 * weight.sum())
+    usable = independent & (rss > TIE**2 * weight.sum())
     scale = jnp.where(usable, jnp.sqrt(rss / used.sum()), jnp.nan)
 
     bandwidth = scale * jnp.sqrt(jnp.where(varies, (whitened**2).sum(axis=1), 1))
@@ -289,7 +284,7 @@ def _pose(pairs: Windows, slots: int) -> tuple[Problem, Array, Array]:
         subject=pairs.subject,
     )
     problem = Problem(TrendEquation(), TrendData(objective), used, jnp.arange(slots))
-    return problem, scale * to_whitened / unit[:, None], least_squares / scale
+    return problem, scale * axes.basis / unit[:, None], least_squares / scale
 
 
 @partial(_jit, static_argnums=(2, 3, 4))

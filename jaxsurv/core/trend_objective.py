@@ -205,7 +205,7 @@ def find_minima(
 
 @dataclass(frozen=True)
 class SmoothRefit(Refit):
-    """Other weights can favour another minimum, so this does not simply start from the estimate."""
+    """Search again from the lowest minima, since other weights can favour another of them."""
 
     def __call__(self, problem: Problem, root: Root, weight: Array, target: Array) -> Array:
         objective, line, minima = problem.data

@@ -43,7 +43,7 @@ Convex = Callable[[NDArray], Tangent]
 
 
 class Hinges(NamedTuple):
-    """The terms ``weight * max(offset + direction @ coef, 0)``."""
+    """The terms ``weight * max(offset + direction @ coef, 0)``. They are a `HingeSource` too."""
 
     weight: NDArray  # (k,) not negative
     offset: NDArray  # (k,)
@@ -55,9 +55,20 @@ class Hinges(NamedTuple):
         weight = self.weight * (height > 0 if on is None else on)
         return Tangent(weight @ height, weight @ self.direction)
 
+    @property
+    def size(self) -> int:
+        """How many hinges there are."""
+        return len(self.weight)
+
+    def split(self, coef: NDArray, count: int) -> tuple["Hinges", Convex]:
+        """The `count` hinges whose kinks are nearest to `coef`, and the sum of all the others."""
+        order = np.argsort(np.abs(self.offset + self.direction @ coef))
+        near, far = (Hinges(*(part[rows] for part in self)) for rows in np.split(order, [count]))
+        return near, far.tangent
+
 
 class HingeSource(Protocol):
-    """A sum of hinges that is too long to list.
+    """A sum of hinges, which may be too long to list.
 
     It is in standard units: the weights add up to about 1, and offsets and directions are of
     order 1.
@@ -122,7 +133,7 @@ def minimize_hinges(
     width = share @ np.abs(direction)
     width[width == 0] = 1.0
     solution = minimize_source(
-        _Listed(Hinges(share, offset / height, direction / width)),
+        Hinges(share, offset / height, direction / width),
         np.zeros(n_coef) if start is None else start * width / height,
         target=None if target is None else target / (total * width),
     )
@@ -171,24 +182,6 @@ def minimize_source(
         coef = dual.best
         count, radius = max(count, min(4 * count, _MAX_COLUMNS)), 4 * radius
     return HingeSolution.failure(n_coef, iterations)
-
-
-class _Listed(NamedTuple):
-    """Listed hinges as a source."""
-
-    hinges: Hinges
-
-    @property
-    def size(self) -> int:
-        return len(self.hinges.weight)
-
-    def tangent(self, coef: NDArray) -> Tangent:
-        return self.hinges.tangent(coef)
-
-    def split(self, coef: NDArray, count: int) -> tuple[Hinges, Convex]:
-        order = np.argsort(np.abs(self.hinges.offset + self.hinges.direction @ coef))
-        near, far = (Hinges(*(a[rows] for a in self.hinges)) for rows in np.split(order, [count]))
-        return near, far.tangent
 
 
 def _less_target(function: Convex, target: NDArray) -> Convex:

@@ -10,7 +10,7 @@ Nothing here raises on failure. A solver returns a flag or NaN, so it works unde
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -81,7 +81,7 @@ class Newton:
             steps = best.steps + 1
             accepted = State(Solution(trial, converged, steps, local), next_inverse, first.length)
             rejected = State(best._replace(steps=steps), inverse_slope, length / 4)
-            return _select((best.steps == 0) | better, accepted, rejected)
+            return jax.tree.map(partial(jnp.where, (best.steps == 0) | better), accepted, rejected)
 
         evaluate = jax.jit(evaluate)
         blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(evaluate, start))
@@ -213,9 +213,8 @@ def _judge(x: Array, local: Local, tolerance: float) -> tuple[Array, Array]:
 
 
 def _take_last_step(last: Solution, inverse_slope: Array) -> Solution:
-    return last._replace(
-        x=jnp.where(last.converged, last.x - inverse_slope @ last.local.value, last.x)
-    )
+    x = jnp.where(last.converged, last.x - inverse_slope @ last.local.value, last.x)
+    return last._replace(x=x)
 
 
 def _is_progress(old: Local, inverse_slope: Array, new: Local) -> Array:
@@ -231,11 +230,9 @@ def _is_progress(old: Local, inverse_slope: Array, new: Local) -> Array:
     return (new.loss < old.loss) | (hidden & (after < before))
 
 
-def _select(condition: Array, chosen: Any, other: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
-
-
 # Without a matrix of slopes
+
+_MOST_BISECTIONS = 400
 
 
 def iterate(
@@ -263,11 +260,7 @@ def iterate(
 
 
 def bisect(
-    function: Callable[[Array], Array],
-    start: Array,
-    scale: Array,
-    tolerance: float,
-    max_steps: int = 400,
+    function: Callable[[Array], Array], start: Array, scale: Array, tolerance: float
 ) -> Array:
     """Find a point near `start` at which each coordinate of `function` crosses 0 upwards, or NaN.
 
@@ -287,7 +280,7 @@ def bisect(
         return (state.length < tolerance * scale).all()
 
     def unfinished(state: State) -> Array:
-        return ~found(state) & (state.steps < max_steps) & jnp.isfinite(state.x).all()
+        return ~found(state) & (state.steps < _MOST_BISECTIONS) & jnp.isfinite(state.x).all()
 
     def step(state: State) -> State:
         value = function(state.x)

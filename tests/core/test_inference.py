@@ -278,22 +278,21 @@ def test_given_weights_come_first_and_those_of_a_nested_sample_are_asked_for():
 
 
 def test_blocks_of_unequal_size_stack_to_the_sandwich_of_the_whole_slope():
-    random, blocks = np.random.default_rng(0), Blocks.of(a=2, b=1, c=3)
+    random, blocks = np.random.default_rng(0), Blocks(a=2, b=1, c=3)
     slope, terms = np.triu(random.normal(size=(6, 6))) + 4 * np.eye(6), random.normal(size=(9, 6))
     roots = {}
     for name in "cab":
-        part = blocks[name]
+        part = blocks.slices[name]
         sandwich = Sandwich(np.linalg.inv(slope[part, part]), terms[:, part])
         roots[name] = Root(np.arange(6.0)[part], True, 1, sandwich)
     joint = blocks.stack(
-        roots, {(a, b): slope[blocks[a], blocks[b]] for a, b in ("ab", "ac", "bc")}
+        roots, {(a, b): slope[blocks.slices[a], blocks.slices[b]] for a, b in ("ab", "ac", "bc")}
     )
     found = infer(Problem(None, None, None, None), joint, correction=leverage_correction)
     assert_close(found.influence, -terms @ np.linalg.inv(slope).T, 1e-12)
     assert_close(blocks.root(joint, "a").sandwich.influence, found.influence[:, :2], 1e-12)
 
-    last = blocks.estimate(found, "c")
-    corrected = last.influence * last.details["correction"]
-    assert last.coef.tolist() == [3, 4, 5]
-    assert (last.details["correction"] > 1).all()
-    assert_close(last.cov, corrected.T @ corrected, 1e-12)
+    corrected = found.influence * found.details["correction"]
+    assert blocks.split(found.coef)["c"].tolist() == [3, 4, 5]
+    assert (found.details["correction"] > 1).all()
+    assert_close(found.cov, corrected.T @ corrected, 1e-12)

@@ -22,13 +22,13 @@ Johnson and Strawderman (2009), Biometrika 96, 577-590.
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsurv.core.equation import Equation, Score
+from jaxsurv.core.equation import Equation, Problem, Root, Score
 from jaxsurv.core.sample import varies_in_every_direction, with_ones
 from jaxsurv.core.smoothing import Smoothing, sigma_offsets, slope_between
 from jaxsurv.numerics.implicit import are_nonzero, refuse_derivatives, sparse_jvp
@@ -330,7 +330,7 @@ def _g_rho(
 
 
 def _g_rho_by_pairs(beta: Array, data: RankData, weight: Array, rho: float) -> Score:
-    """This takes two passes over the pairs for log-rank, and four for the other weights."""
+    """Evaluate the equation in two passes over the pairs for log-rank, and in four otherwise."""
 
     def kernel(a: tuple[_Points, Array], b: tuple[_Points, Array]) -> tuple[tuple, tuple]:
         (points_a, values_a), (points_b, values_b) = a, b
@@ -381,17 +381,20 @@ def _g_rho_by_sorting(
     return score._replace(slope=slope_between(offsets, lax.map(linear_part, rankings)))
 
 
-def martingale_terms(beta: Array, data: RankData, weight: Array, rho: float | None) -> Array:
-    r"""Each row's :math:`w_a \int \psi (x_a - \bar x) \, dM_a`, with Gehan's ψ if `rho` is None.
+@jax.jit
+def with_martingale_terms(problem: Problem, root: Root) -> Root:
+    r"""Give each row the term :math:`w_a \int \psi (x_a - \bar x) \, dM_a` in a root's sandwich.
 
     This is ξ of Johnson and Strawderman (2009), section 3.1, with weights and any rank weight.
     """
-    ranking, _, event, x, w = _sort_rows(beta, data, weight)
+    rho = cast(RankEquation, problem.equation).rho
+    ranking, _, event, x, w = _sort_rows(root.coef, problem.data, problem.weight)
     at_risk, mean, jump = _at_risk(ranking.sum_from(with_ones(w, x)), event, w)
     psi = at_risk if rho is None else jnp.exp(-rho * (jump.sum() - ranking.sum_from(jump)))
     expected = ranking.sum_through(with_ones(psi * jump, mean))
     observed = (event * psi)[:, None] * (x - mean)
-    return ranking.unsort(w[:, None] * (observed - x * expected[:, :1] + expected[:, 1:]))
+    terms = ranking.unsort(w[:, None] * (observed - x * expected[:, :1] + expected[:, 1:]))
+    return root._replace(sandwich=root.sandwich._replace(terms=problem.by_cluster(terms)))
 
 
 def _at_risk(sums: Array, event: Array, w: Array) -> tuple[Array, Array, Array]:

@@ -58,8 +58,7 @@ class ExactRefit(Refit):
         return self._solve(problem, root, weight, target).coef
 
     def _solve(self, problem: Any, near: Root, weight: Array, target: Any) -> "ExactSolution":
-        log_time, event, x = problem.data[:3]
-        sample = Sample(log_time, event, x, weight)
+        sample = Sample(problem.data.log_time, problem.data.event, problem.data.x, weight)
         start = np.where(near.converged, near.coef, np.nan)
         return solve_exact(sample, start, rho=problem.equation.rho, target=target)
 
@@ -139,7 +138,7 @@ def solve_exact(
     if not (cycle and cycle[0].converged):
         return _failure(len(start), iterations)
 
-    scores = [_score(rows, member.coef, rho).value - target for member in cycle]
+    scores = [_score(rows, member.coef, rho)[0] - target for member in cycle]
     best = np.argmin(np.square(scores).sum(axis=1))
     return ExactSolution(
         coef=cycle[best].coef * coef_unit,
@@ -168,7 +167,8 @@ def _reweight(
     """
     path: list[HingeSolution] = []
     for iteration in range(1, max_iterations + 1):
-        pairs = _GehanPairs(rows, _score(rows, coef, rho).event_weight)
+        _, event_weight = _score(rows, coef, rho)
+        pairs = _GehanPairs(rows, event_weight)
         solution = pairs.minimize(coef, target)
         if not solution.converged:
             return iteration, []
@@ -185,13 +185,11 @@ def _reweight(
     return max_iterations, []
 
 
-class _Score(NamedTuple):
-    value: NDArray  # (p,)
-    event_weight: NDArray  # (m,) those of the weighted Gehan problem that has this score here
+def _score(rows: "_Rows", coef: NDArray, rho: float | None) -> tuple[NDArray, NDArray]:
+    """The estimating function of `solve_exact`, with tied residuals in each other's risk sets.
 
-
-def _score(rows: "_Rows", coef: NDArray, rho: float | None) -> _Score:
-    """The estimating function of `solve_exact`, with tied residuals in each other's risk sets."""
+    The second result has the events' weights in the Gehan problem that has the same score here.
+    """
     residual = rows.y - rows.x @ coef
     order = residual.argsort()
     rises = np.append(True, np.diff(residual[order]) > TIE)
@@ -205,7 +203,7 @@ def _score(rows: "_Rows", coef: NDArray, rho: float | None) -> _Score:
         event_weight = event_weight * (np.append(1.0, survival[:-1]) ** rho / at_risk)[tie]
     passed = np.bincount(tie, event_weight).cumsum()[tie]
     factor = event_weight * at_risk[tie] - rows.weight * passed
-    return _Score(factor @ rows.x, event_weight)
+    return factor @ rows.x, event_weight
 
 
 class _Rows(NamedTuple):

@@ -6,7 +6,6 @@ entry for other families that contain an AFT model.
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple, cast
@@ -23,26 +22,16 @@ from jaxsurv.core.aft.equations import (
     RankEquation,
     Repeats,
     gehan_by_pairs,
-    martingale_terms,
+    with_martingale_terms,
 )
 from jaxsurv.core.aft.exact import ExactRefit
 from jaxsurv.core.aft.least_squares import LeastSquaresRefit
-from jaxsurv.core.equation import Problem, Root, find_root
+from jaxsurv.core.equation import FittedProblem, Problem, Root, find_root
 from jaxsurv.core.hypotheses import NullScore, Solved
 from jaxsurv.core.inference import Estimate, Fit, infer
 from jaxsurv.core.resampling import Progress, Refit, SolveAgain, Variance
-from jaxsurv.core.sample import Sample, centre, complete, whiten, working_dtype
-from jaxsurv.core.smoothing import (
-    Smoothing,
-    conditional_variance,
-    find_adaptive_root,
-    jitter,
-    least_bandwidth_squared,
-    smoothed_by,
-    ties_are_heavy,
-    typical_difference_squared,
-    with_floor,
-)
+from jaxsurv.core.sample import Sample, centre, complete, weighted_variance, whiten, working_dtype
+from jaxsurv.core.smoothing import Floor, Smoothing, Widen, find_adaptive_root, jitter, smoothed_by
 from jaxsurv.numerics.solvers import Evaluate, Newton, Solution, Solver, as_solver, inverse
 from jaxsurv.numerics.tuning import full_precision, quick_jit, tuning
 from jaxsurv.options import RANK_VARIANCES, check_aft_options, rho_of, smoothing_name
@@ -120,27 +109,20 @@ def fit_aft(
         method, rank_weight, smoothing_name(smoothing), working_correlation, variance, name
     )
     options = Variance(variance, n_resamples, key, chunk_size, progress, RANK_VARIANCES)
-    problem, root, basis, details = solve_rank(
-        sample,
-        rank_weight,
-        rho=rho,
-        smoothing=smoothing,
-        algorithm=algorithm,
-        solver=solver,
-        dtype=dtype,
-    )
+    fit = solve_rank(sample, rank_weight, rho, smoothing, algorithm, solver, dtype)
+    problem, root, basis, details = fit
     refit, exact = _smooth_refit(problem, solver, variance), None
     if method == "least-squares":
         refit = LeastSquaresRefit(working_correlation == "exchangeable")
         root, more = refit.find_root(problem, root)
-        details = details | more
+        details |= more
     elif method == "exact" and variance == "martingale":  # whose terms are at the exact estimate
         root, more = ExactRefit().find_root(problem, root)
-        details = details | more
+        details |= more
     elif method == "exact":
         exact = ExactRefit()
     if variance == "martingale":
-        root = _with_martingale_terms(problem, root)
+        root = with_martingale_terms(problem, root)
     return infer(problem, root, options, refit, basis=basis, details=details, exact=exact)
 
 
@@ -235,51 +217,42 @@ def gehan_loss(
 
 def rank_null_score(sample: Sample, held: NDArray, **options: Any) -> NullScore:
     """The score for a test that the `held` coefficients are 0, under `solve_rank`'s options."""
-    return solve_rank(sample, **options).null_score(held)
+    return smoothed_null_score(solve_rank(sample, **options), held)
+
+
+def smoothed_null_score(fit: FittedProblem, held: NDArray) -> NullScore:
+    """The score where the `held` coefficients are 0, smoothed as the smaller model would be.
+
+    That model's H is the covariance of the other coefficients, given the held ones. The sorted
+    algorithm keeps the whole of H, since it takes its slope over that width.
+    """
+    problem, solved = fit.problem, Solved.at(fit.problem, fit.root, fit.basis)
+    if problem.equation.has_jumps:
+        tolerance = _for_sorting(Newton(), len(problem.weight)).tolerance
+        return solved.null_score(held, solver=_NewtonOnSteps(tolerance, max_steps=40))
+    matrix, bandwidth, _ = jax.device_get(problem.data.smoothing)
+    if matrix.any():
+        contrasts = solved.basis[held]
+        across = contrasts @ matrix
+        explained = across.T @ np.linalg.solve(across @ contrasts.T, across)
+        problem = smoothed_by(problem, matrix - (1 - _SHARE_WHEN_HELD) * explained, bandwidth)
+    return solved._replace(problem=problem).null_score(held)
 
 
 # The smoothed estimate
-
-
-class RankFit(NamedTuple):
-    """A rank problem under its final smoothing, and its root, both in whitened coordinates."""
-
-    problem: Problem
-    root: Root
-    basis: Array  # the user's coefficients are basis @ root.coef
-    details: dict[str, Array]
-
-    def null_score(self, held: NDArray) -> NullScore:
-        """The score where the `held` coefficients are 0, smoothed as the smaller model would be.
-
-        That model's H is the covariance of the other coefficients, given the held ones. The sorted
-        algorithm keeps the whole of H, since it takes its slope over that width.
-        """
-        problem, fit = self.problem, Solved.at(self.problem, self.root, self.basis)
-        if problem.equation.has_jumps:
-            tolerance = _for_sorting(Newton(), len(problem.weight)).tolerance
-            return fit.null_score(held, solver=_NewtonOnSteps(tolerance, max_steps=40))
-        matrix, bandwidth, _ = jax.device_get(problem.data.smoothing)
-        if matrix.any():
-            contrasts = fit.basis[held]
-            across = contrasts @ matrix
-            explained = across.T @ np.linalg.solve(across @ contrasts.T, across)
-            problem = smoothed_by(problem, matrix - (1 - _SHARE_WHEN_HELD) * explained, bandwidth)
-        return fit._replace(problem=problem).null_score(held)
 
 
 @full_precision()
 def solve_rank(
     sample: Sample,
     rank_weight: str = "gehan",
-    *,
     rho: float | None = None,
     smoothing: ArrayLike | str | None = None,
     algorithm: str | Algorithm = "pairs",
     solver: Any = "newton",
     dtype: DTypeLike | None = None,
     share: float | None = None,
-) -> RankFit:
+) -> FittedProblem:
     """Solve a smoothed rank equation. All options but the last are those of `fit_aft`.
 
     Adaptive smoothing takes this `share` of the covariance for H. By default Gehan's equation takes
@@ -310,26 +283,24 @@ def _solve(
     solver: Solver,
     dtype: DTypeLike,
     share: float,
-) -> RankFit:
+) -> FittedProblem:
     """Solve under the smoothing `kind`: "adaptive", "identity", "heller" or "matrix"."""
     log_time, event, user_x, weight, cluster = complete(sample, dtype)
     y, (x, axes) = centre(log_time, weight), whiten(user_x, weight)
     w, eye = weight / weight.sum(), jnp.eye(x.shape[1], dtype=dtype)
 
-    least = least_bandwidth_squared(y, event, weight)
-    floor = least / typical_difference_squared(user_x, weight)
-    heavy = ties_are_heavy(least, y, event, weight)
+    floor = Floor(y, weight * event, user_x, weight, axes)
     # Smoothing puts a tied row half at risk. It is usual to count tied rows with equal covariates
     # in full, but under heavy ties that would bias the risk set towards the larger group.
-    tied = jnp.where(heavy, 0.5, 1).astype(dtype)
+    tied = jnp.where(floor.heavy, 0.5, 1).astype(dtype)
     data = RankData(y, event, x, Smoothing(eye, jnp.zeros((), dtype), tied))
-    widen: Callable[[Array], Array]
+    widen: Widen
     if equation.algorithm == "sorted":
-        data = data._replace(jitter=jnp.where(heavy, jitter(least, weight), 0))
+        data = data._replace(jitter=jnp.where(floor.heavy, jitter(floor.least, weight), 0))
         widen, tolerance = (lambda cov: share * cov), solver.tolerance
     else:
         data = data._replace(repeats=repeats)
-        widen = partial(with_floor, floor=floor, axes=axes, share=share)
+        widen = partial(floor.widen, share=share)
         tolerance = min(solver.tolerance, Newton().tolerance)
 
     problem = Problem(equation, data, weight, cluster)
@@ -351,29 +322,29 @@ def _solve(
 
     if kind == "adaptive":
         problem, root = find_adaptive_root(problem, start, solver, tolerance, widen)
-        coarseness = floor / conditional_variance(root.sandwich.cov, axes)
+        coarseness = floor.variance / floor.conditional_variance(root.sandwich.cov)
     elif kind == "heller":
         # Heller (2007), Journal of the American Statistical Association 102, 552-559.
-        bandwidth = _sd(y - x @ start, weight * event) * n**-0.26
+        bandwidth = jnp.sqrt(weighted_variance(y - x @ start, weight * event)) * n**-0.26
         problem = smoothed_by(problem, jnp.zeros_like(eye), bandwidth)
         root = find_root(problem, start, solver)
-        coarseness = jnp.full_like(floor, least / bandwidth**2)
+        coarseness = jnp.full_like(start, floor.least / bandwidth**2)
     else:
         given = axes.matrix_to_whitened(eye / n if kind == "identity" else matrix.astype(dtype))
         problem = smoothed_by(problem, given)
         # Under a matrix that is not positive definite, some pairs would silently go unsmoothed.
         definite = kind == "identity" or jnp.isfinite(jnp.linalg.cholesky(given)).all()
         root = find_root(problem, jnp.where(definite, start, jnp.nan), solver)
-        coarseness = floor / conditional_variance(given, axes)
+        coarseness = floor.variance / floor.conditional_variance(given)
 
     smoothing = lax.stop_gradient(problem.data.smoothing)
     details = {
-        "smoothing": axes.matrix_to_user(smoothing.matrix),
+        "smoothing": axes.basis @ smoothing.matrix @ axes.basis.T,
         "bandwidth": smoothing.bandwidth,
         "coarseness": jnp.sqrt(lax.stop_gradient(coarseness)),
         "estimable": estimable,
     }
-    return RankFit(problem, root, axes.basis, details)
+    return FittedProblem(problem, root, axes.basis, details)
 
 
 # The sorted algorithm compiles quickly at any size. The slower compilation does little for a sort,
@@ -382,11 +353,6 @@ _SOLVE = {
     "pairs": quick_jit(_solve, static_argnums=range(3, 8)),
     "sorted": quick_jit(_solve, static_argnums=range(3, 8), up_to=math.inf),
 }
-
-
-def _sd(values: Array, weight: Array) -> Array:
-    w = weight / weight.sum()
-    return jnp.sqrt(w @ (values - w @ values) ** 2)
 
 
 def _for_sorting(solver: Solver, rows: int) -> Solver:
@@ -442,10 +408,3 @@ class _NewtonOnSteps(Newton):
         _, value, slope, scale, _ = found.local
         near = (jnp.abs(inverse(slope) @ value) < scale / 5).all()
         return found._replace(converged=found.converged | near)
-
-
-@jax.jit
-def _with_martingale_terms(problem: Problem, root: Root) -> Root:
-    rho = cast(RankEquation, problem.equation).rho
-    terms = martingale_terms(root.coef, problem.data, problem.weight, rho)
-    return root._replace(sandwich=root.sandwich._replace(terms=problem.by_cluster(terms)))

@@ -15,11 +15,10 @@ from jax import Array, lax
 from jaxsurv.core.aft.residuals import product_limit, rank_residuals
 from jaxsurv.core.equation import Problem, Root, Sandwich
 from jaxsurv.core.resampling import Refit
-from jaxsurv.core.sample import Sample, weights_and_clusters, with_ones
-from jaxsurv.core.smoothing import sigma_offsets, slope_between
+from jaxsurv.core.sample import Sample, complete, weighted_variance, with_ones
+from jaxsurv.core.smoothing import sigma_offsets, slope_around
 from jaxsurv.numerics.implicit import refuse_derivatives
 from jaxsurv.numerics.solvers import inverse
-from jaxsurv.numerics.tuning import map_passes
 
 # Iterates are the same if their fitted values differ by less than this, in residual SDs.
 _TOLERANCE = 1e-6
@@ -39,8 +38,7 @@ class LeastSquaresRefit(Refit):
         unbiased = not self.exchangeable or _equal_within_clusters(problem)
         start = jnp.where(smooth.converged & unbiased, smooth.coef, jnp.nan)
         found = solve_least_squares(sample, start, exchangeable=self.exchangeable)
-        smoothing = problem.data.smoothing.matrix
-        sandwich = _sandwich(sample, found.coef, smoothing, self.exchangeable)
+        sandwich = self._sandwich(problem, found.coef)
         details = {
             "cycled": found.cycle_length > 1,
             "spread": (found.spread / sandwich.se).max(),
@@ -53,6 +51,22 @@ class LeastSquaresRefit(Refit):
         start = jnp.where(problem.is_estimable(weight), root.coef, jnp.nan)
         found = solve_least_squares(_sample(problem, weight), start, exchangeable=self.exchangeable)
         return jnp.where(found.converged, found.coef, jnp.nan)
+
+    def _sandwich(self, problem: Problem, coef: Array) -> Sandwich:
+        """The sandwich of the equation that sets the iteration's step to 0.
+
+        The step is smooth in the weights but not in the coefficients, so its slope is taken between
+        the sigma points of the rank fit's smoothing.
+        """
+
+        def step(coef: Array, multiplier: Array) -> Array:
+            sample = _sample(problem, problem.weight * multiplier[problem.cluster])
+            return _Regression(sample).step(coef, self.exchangeable)
+
+        ones = jnp.ones_like(problem.weight)
+        offsets = sigma_offsets(problem.data.smoothing.matrix, directions=32)
+        slope = slope_around(partial(step, multiplier=ones), coef, offsets)
+        return Sandwich(inverse(slope), jax.jacrev(step, argnums=1)(coef, ones).T)
 
 
 def _equal_within_clusters(problem: Problem) -> Array:
@@ -114,10 +128,10 @@ def solve_least_squares(
     Jin, Lin and Ying (2006), Biometrika 93, 147-161.
     Chiou, Kang, Kim and Yan (2014), Lifetime Data Analysis 20, 599-618.
     """
-    regression = _Regression.of(sample)
+    regression = _Regression(sample)
     weight, imputed, x_cov = regression.weight, regression.imputed, regression.gram[1:, 1:]
     # The floor lets a perfect fit converge, whose residuals are all rounding.
-    y_var = weight @ (sample.log_time - weight @ sample.log_time) ** 2
+    y_var = weighted_variance(sample.log_time, weight)
     tolerance_sq = _TOLERANCE**2 * (weight @ imputed(start) ** 2 + 1e-12 * y_var)
     index = jnp.arange(max_iterations + 1)
 
@@ -149,24 +163,6 @@ def solve_least_squares(
     return LeastSquaresSolution(coef, period > 0, count, period, spread, correlation)
 
 
-def _sandwich(sample: Sample, coef: Array, smoothing: Array, exchangeable: bool) -> Sandwich:
-    """The sandwich of the equation that sets the iteration's step to 0.
-
-    The step is smooth in the weights but not in the coefficients, so its slope is taken between
-    the sigma points of `smoothing`.
-    """
-    weight, cluster = sample.weight, sample.cluster
-    assert weight is not None
-
-    def step(coef: Array, multiplier: Array) -> Array:
-        weighted = sample._replace(weight=weight * multiplier[cluster])
-        return _Regression.of(weighted).step(coef, exchangeable)
-
-    ones, offsets = jnp.ones_like(weight), sigma_offsets(smoothing, directions=32)
-    slope = slope_between(offsets, map_passes(lambda offset: step(coef + offset, ones), offsets))
-    return Sandwich(inverse(slope), jax.jacrev(step, argnums=1)(coef, ones).T)
-
-
 def _impute(residual: Array, event: Array, weight: Array) -> Array:
     r"""Replace each censored residual by its conditional mean under the Kaplan-Meier curve.
 
@@ -182,37 +178,23 @@ def _impute(residual: Array, event: Array, weight: Array) -> Array:
     return ranking.unsort(ascending + (1.0 - event[ranking.order]) * remaining)
 
 
-class _Regression(NamedTuple):
-    """Generalised least squares on a fixed design, with weights that add up to 1."""
+class _Regression:
+    """Generalised least squares on centred covariates, with weights that add up to 1."""
 
-    sample: Sample  # with centred covariates
-    weight: Array  # (m,)
-    sqrt_weight: Array  # (m,)
-    design: Array  # (m, 1 + p) ones and covariates, times `sqrt_weight`
-    gram: Array  # (1 + p, 1 + p)
-    cluster: Array  # (m,)
-    cluster_size: Array  # (m,) rows of positive weight in each cluster
-    cluster_design: Array  # (m, 1 + p) the design summed in each cluster
-
-    @classmethod
-    def of(cls, sample: Sample) -> "_Regression":
-        weight, cluster = weights_and_clusters(
-            len(sample.x), sample.weight, sample.cluster, sample.x.dtype
-        )
-        weight /= weight.sum()
-        x = sample.x - (weight @ sample.x)[None, :]
+    def __init__(self, sample: Sample) -> None:
+        self.log_time, self.event, x, weight, self.cluster = complete(sample, sample.x.dtype)
+        self.weight = weight = weight / weight.sum()
+        self.x = x - (weight @ x)[None, :]
         # The stand-in for a weight of 0 keeps the derivative of the square root finite.
-        sqrt_weight = jnp.sqrt(jnp.where(weight == 0, 1, weight)) * (weight != 0)
-        design = with_ones(sqrt_weight, x)
-        size = jax.ops.segment_sum(jnp.sign(weight), cluster, len(x))
-        sums = jax.ops.segment_sum(design, cluster, len(x))
-        centred = sample._replace(x=x)
-        return cls(centred, weight, sqrt_weight, design, design.T @ design, cluster, size, sums)
+        self.sqrt_weight = jnp.sqrt(jnp.where(weight == 0, 1, weight)) * (weight != 0)
+        self.design = with_ones(self.sqrt_weight, self.x)  # (m, 1 + p)
+        self.gram = self.design.T @ self.design
+        self.cluster_size = self.by_cluster(jnp.sign(weight))  # its rows of positive weight
+        self.cluster_design = self.by_cluster(self.design)
 
     def imputed(self, coef: Array) -> Array:
         """The centred residuals, with the censored ones imputed."""
-        log_time, event, x = self.sample[:3]
-        residual = _impute(log_time - x @ coef, event, self.weight)
+        residual = _impute(self.log_time - self.x @ coef, self.event, self.weight)
         return residual - self.weight @ residual
 
     def step(self, coef: Array, exchangeable: bool) -> Array:
@@ -224,10 +206,7 @@ class _Regression(NamedTuple):
         """The mean product of centred residuals within clusters, over their variance."""
         scaled = self.sqrt_weight * residual
         variance = scaled @ scaled
-        products = (self.by_cluster(scaled) ** 2 - self.by_cluster(scaled**2)).sum()
-        pairs = (
-            self.by_cluster(self.sqrt_weight) ** 2 - self.by_cluster(self.sqrt_weight**2)
-        ).sum()
+        products, pairs = self.sum_over_pairs(scaled), self.sum_over_pairs(self.sqrt_weight)
         largest = self.cluster_size.max()
         defined = (largest > 1) & (variance > 0)
         moment = jnp.where(defined, products, 0) / jnp.where(defined, pairs * variance, 1)
@@ -244,11 +223,13 @@ class _Regression(NamedTuple):
         if correlation is not None:
             shrink = correlation / (1 + jnp.maximum(self.cluster_size - 1, 0) * correlation)
             shrunk = shrink[:, None] * self.cluster_design
-            gram, moment = (
-                gram - shrunk.T @ self.cluster_design,
-                moment - self.by_cluster(scaled) @ shrunk,
-            )
+            gram -= shrunk.T @ self.cluster_design
+            moment -= self.by_cluster(scaled) @ shrunk
         return jnp.linalg.solve(gram, moment)[1:]
+
+    def sum_over_pairs(self, values: Array) -> Array:
+        """Add up the products of `values` over the ordered pairs of different rows of a cluster."""
+        return (self.by_cluster(values) ** 2 - self.by_cluster(values**2)).sum()
 
     def by_cluster(self, values: Array) -> Array:
         return jax.ops.segment_sum(values, self.cluster, len(values))

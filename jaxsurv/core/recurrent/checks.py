@@ -28,7 +28,7 @@ Hsieh, Ding and Wang (2011), section 4.
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -52,8 +52,8 @@ from jaxsurv.core.recurrent.terminal import (
     unit_of,
 )
 from jaxsurv.core.sample import with_ones
-from jaxsurv.core.smoothing import sigma_offsets, slope_between
-from jaxsurv.numerics.tuning import map_passes, quick_jit, tuning
+from jaxsurv.core.smoothing import sigma_offsets, slope_around
+from jaxsurv.numerics.tuning import quick_jit, tuning
 
 _GRID_POINTS = 200
 
@@ -97,17 +97,13 @@ def select_models(
         eta = np.where(found.converged, found.coef, np.nan)
         checks[model] = check_terminal(histories, model, eta, found.influence, key, n_resamples)
     terminal, checks = _choose(checks), {}
-    if terminal.best is None:
+    best = terminal.best
+    if best is None:
         return terminal, Choice({}, None)
+    options: dict[str, Any] = {"kernel": kernel, "terminal_rank_weight": terminal_rank_weight}
     for model in event_models:
-        found = fit_recurrent_aft(
-            histories,
-            event_model=model,
-            terminal_model=terminal.best,
-            terminal_rank_weight=terminal_rank_weight,
-            kernel=kernel,
-        )
-        models, coef = Models(model, terminal.best), np.where(found.converged, found.coef, np.nan)
+        found = fit_recurrent_aft(histories, event_model=model, terminal_model=best, **options)
+        models, coef = Models(model, best), np.where(found.converged, found.coef, np.nan)
         checks[model] = check_recurrences(
             histories, models, coef, found.influence, key, n_resamples
         )
@@ -126,9 +122,7 @@ def check_terminal(
     histories: Histories, model: str, eta: Array, influence: Array, key: Array, n_resamples: int
 ) -> ScoreCheck:
     """Test the terminal model, given its coefficients and their (n, p) influences."""
-    subjects, axes = prepare(histories).whitened()
-    to_whitened = axes.inverse / unit_of(model, subjects)
-    eta, influence = _whitened(eta, influence, to_whitened)
+    subjects, eta, influence = _whitened(histories, [model], eta, influence)
 
     def residuals_at(eta: Array) -> _Residuals:
         residual = scale_of(model, subjects.exit) - subjects.x @ eta
@@ -138,8 +132,7 @@ def check_terminal(
         path = _over_time(model, subjects, eta)
     else:
         path = _along_residuals(residuals_at, subjects, eta, influence)
-    found = _test(path, subjects.weight, influence, key, n_resamples)
-    return found._replace(grid=_in_user_units(found.grid, subjects.time_unit, model))
+    return _test(path, model, subjects, influence, key, n_resamples)
 
 
 @partial(quick_jit, static_argnames=("models", "n_resamples"))
@@ -152,10 +145,8 @@ def check_recurrences(
     n_resamples: int,
 ) -> ScoreCheck:
     """Test the recurrence model, given (β, η) and their (n, 2p) influences."""
-    subjects, axes = prepare(histories).whitened()
+    subjects, coef, influence = _whitened(histories, models, coef, influence)
     x, weight = subjects.x, subjects.weight
-    to_whitened = block_diag(*(axes.inverse / unit_of(model, subjects) for model in models))
-    coef, influence = _whitened(coef, influence, to_whitened)
 
     @jax.jit
     def residuals_at(coef: Array, weight_of_h2: Array = weight) -> _Residuals:
@@ -174,17 +165,20 @@ def check_recurrences(
 
     if models.terminal in TRANSFORMATION_MODELS:
         path = path._replace(change=with_moving_h2)
-    found = _test(path, weight, influence, key, n_resamples)
-    return found._replace(grid=_in_user_units(found.grid, subjects.time_unit, models.event))
+    return _test(path, models.event, subjects, influence, key, n_resamples)
 
 
-def _whitened(coef: Array, influence: Array, change: Array) -> tuple[Array, Array]:
-    """Change a fit's coordinates. One that has failed gets NaN influences, and so no p-value."""
-    return change @ coef, jnp.where(jnp.isfinite(coef).all(), influence @ change.T, jnp.nan)
+def _whitened(
+    histories: Histories, models: Sequence[str], coef: Array, influence: Array
+) -> tuple[Subjects, Array, Array]:
+    """Take the data and a fit of these `models` to whitened coordinates.
 
-
-def _in_user_units(point: Array, unit: Array, model: str) -> Array:
-    return point + jnp.log(unit) if model == "aft" else point * unit
+    A fit that has failed gets NaN influences, and so no p-value.
+    """
+    subjects, axes = prepare(histories).whitened()
+    change = block_diag(*(axes.inverse / unit_of(model, subjects) for model in models))
+    influence = jnp.where(jnp.isfinite(coef).all(), influence @ change.T, jnp.nan)
+    return subjects, change @ coef, influence
 
 
 # The paths.
@@ -217,11 +211,10 @@ def _along_residuals(
     grid = _quantiles(fitted.residual, counted)
     observed, by_weight = jax.linearize(lambda w: _logrank_path(fitted, x, w, grid), weight)
 
-    def score_at(offset: Array) -> Array:
-        return _logrank_path(residuals_at(coef + offset), x, weight, grid).ravel()
+    def score_at(coef: Array) -> Array:
+        return _logrank_path(residuals_at(coef), x, weight, grid).ravel()
 
-    offsets = sigma_offsets(influence.T @ influence, directions=32)
-    slope = slope_between(offsets, map_passes(score_at, offsets))
+    slope = slope_around(score_at, coef, sigma_offsets(influence.T @ influence, directions=32))
 
     def change(step: Array, weight_change: Array) -> Array:
         return by_weight(weight_change) + (slope @ step).reshape(observed.shape)
@@ -268,9 +261,10 @@ def _quantiles(values: Array, counted: Array) -> Array:
 
 
 def _test(
-    path: _ScorePath, weight: Array, influence: Array, key: Array, n_resamples: int
+    path: _ScorePath, model: str, subjects: Subjects, influence: Array, key: Array, n_resamples: int
 ) -> ScoreCheck:
     """Draw the null paths, and compare the observed one with them."""
+    weight, unit = subjects.weight, subjects.time_unit
     position = jnp.cumsum(weight > 0) - 1  # so that padding does not change a subject's draw
 
     def null_path(exponential: Array) -> Array:
@@ -286,4 +280,5 @@ def _test(
     statistic, p_value = supremum_test(paths[0], paths[1:])
     testable = jnp.isfinite(influence).all() & (path.events > 0)
     p_value = jnp.where(testable, p_value, jnp.nan)
-    return ScoreCheck(path.grid, paths[0], paths[1:], statistic, p_value, path.events)
+    grid = path.grid + jnp.log(unit) if model == "aft" else path.grid * unit
+    return ScoreCheck(grid, paths[0], paths[1:], statistic, p_value, path.events)

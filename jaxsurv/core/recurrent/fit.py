@@ -21,8 +21,8 @@ from jax.scipy.linalg import block_diag
 from numpy.typing import NDArray
 
 from jaxsurv.core.aft.exact import ExactRefit
-from jaxsurv.core.aft.fit import RankFit
-from jaxsurv.core.equation import Equation, Problem, Root, Score
+from jaxsurv.core.aft.fit import smoothed_null_score
+from jaxsurv.core.equation import Equation, FittedProblem, Problem, Root, Score
 from jaxsurv.core.histories import Histories, Subjects, prepare
 from jaxsurv.core.hypotheses import NullScore, Solved
 from jaxsurv.core.inference import Estimate, infer, leverage_correction
@@ -36,22 +36,10 @@ from jaxsurv.core.recurrent.kernels import (
     find_logrank_root,
     secant,
 )
-from jaxsurv.core.recurrent.terminal import (
-    TRANSFORMATION_MODELS,
-    Models,
-    TerminalFit,
-    fit_terminal,
-    unit_of,
-)
+from jaxsurv.core.recurrent.terminal import TRANSFORMATION_MODELS, Models, fit_terminal, unit_of
 from jaxsurv.core.resampling import Progress, Refit, SolveAgain, Variance
 from jaxsurv.core.sample import Axes, working_dtype
-from jaxsurv.core.smoothing import (
-    find_adaptive_root,
-    least_bandwidth_squared,
-    smoothed_by,
-    typical_difference_squared,
-    with_floor,
-)
+from jaxsurv.core.smoothing import Floor, find_adaptive_root, smoothed_by
 from jaxsurv.numerics.solvers import Newton, inverse
 from jaxsurv.numerics.tuning import quick_jit
 from jaxsurv.options import (
@@ -139,7 +127,7 @@ def recurrent_null_score(
     if in_eta.any() and models.terminal in TRANSFORMATION_MODELS:
         return Solved.at(terminal.problem, terminal.root, terminal.basis).null_score(in_eta)
     if in_eta.any():
-        return RankFit(terminal.problem, terminal.root, terminal.basis, {}).null_score(in_eta)
+        return smoothed_null_score(terminal, in_eta)
     problem, root, *_ = _fit_smooth(subjects, terminal, models, kernel)
     data = problem.data, terminal.root
     problem = replace(problem, equation=_AllowingForTerminal(problem.equation), data=data)
@@ -149,23 +137,23 @@ def recurrent_null_score(
 
 @partial(quick_jit, static_argnames=("models", "kernel"))
 def _fit_smooth(
-    subjects: Subjects, terminal: TerminalFit, models: Models, kernel: str
-) -> tuple[Problem, Root, Array, dict[str, Array]]:
-    """Return the smoothed problem of β, the joint root (β, η), its basis, and the details."""
-    x, weight, eta = terminal.x, subjects.weight, terminal.root.coef
-    subjects, eye = subjects._replace(x=x), jnp.eye(len(eta))
+    subjects: Subjects, terminal: FittedProblem, models: Models, kernel: str
+) -> FittedProblem:
+    """Solve the smoothed problem of β. The root that is returned is the joint one of (β, η)."""
+    x, weight, eta = terminal.problem.data.x, subjects.weight, terminal.root.coef
+    if models.terminal in TRANSFORMATION_MODELS:  # their data hold minus the whitened covariates
+        x = -x
+    subjects = subjects._replace(x=x)
     data = Recurrences.of(models, subjects, eta)._replace(terminal=terminal.problem)
     pairs = PairKernel("gehan" if kernel == "gehan" else "logrank-gehan")
     problem = Problem(pairs, data, weight, terminal.problem.cluster)
 
     # The smoothing starts from the variance of a mean, and has a floor where times are tied.
-    w = weight[subjects.subject] * subjects.event
-    deviation = data.time - w @ data.time / w.sum()
-    problem = smoothed_by(problem, eye * (w @ deviation**2) / (w.sum() * (weight > 0).sum()))
     axes = Axes(terminal.basis, inverse(terminal.basis))
-    floor = least_bandwidth_squared(data.time, subjects.event, w)
-    floor /= typical_difference_squared(x @ axes.inverse, weight)
-    widen = partial(with_floor, floor=floor, axes=axes, share=_SHARE_OF_COVARIANCE)
+    events = weight[subjects.subject] * subjects.event
+    floor = Floor(data.time, events, x @ axes.inverse, weight, axes)
+    problem = smoothed_by(problem, jnp.eye(len(eta)) * floor.time_variance / (weight > 0).sum())
+    widen = partial(floor.widen, share=_SHARE_OF_COVARIANCE)
 
     solvable = terminal.root.converged & problem.is_estimable(weight)
     start = jnp.where(solvable, jnp.zeros_like(eta), jnp.nan)
@@ -174,13 +162,11 @@ def _fit_smooth(
         problem, beta = find_logrank_root(problem, beta)
 
     basis = block_diag(*(unit_of(model, subjects) * terminal.basis for model in models))
-    details = subjects.estimable(weight) | {
-        "terminal_converged": terminal.root.converged,
-        "artificial_censoring": jax.lax.stop_gradient(
-            censored_share(beta.coef, data, weight, kernel)
-        ),
-    }
-    return problem, _joint_root(problem, beta, terminal.root), basis, details
+    details = subjects.estimable(weight)
+    details["terminal_converged"] = terminal.root.converged
+    censored = censored_share(beta.coef, data, weight, kernel)
+    details["artificial_censoring"] = jax.lax.stop_gradient(censored)
+    return FittedProblem(problem, _joint_root(problem, beta, terminal.root), basis, details)
 
 
 # The two equations together.
@@ -243,13 +229,11 @@ class _JointRefit(Refit):
             of_eta = ExactRefit()
 
         def solve(refit: Refit, problem: Problem, name: str) -> Array:
-            return refit(problem, blocks.root(root, name), weight, target[blocks[name]])
+            return refit(problem, blocks.root(root, name), weight, blocks.split(target)[name])
 
         eta = solve(of_eta, data.terminal, "terminal")
-        beta = solve(
-            of_beta, replace(problem, data=_given(data, eta, weight, exact)), "recurrences"
-        )
-        both = blocks.join(recurrences=beta, terminal=eta)
+        given_eta = replace(problem, data=_given(data, eta, weight, exact))
+        both = blocks.join(recurrences=solve(of_beta, given_eta, "recurrences"), terminal=eta)
         return jnp.where(jnp.isfinite(both).all(), both, jnp.nan)
 
     def find_root(self, problem: Problem, smooth: Root) -> tuple[Root, dict[str, Array]]:

@@ -22,18 +22,18 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import NDArray
 
-from jaxsurv.core.equation import Autodiff, Equation, Problem, Root, Score, find_root
-from jaxsurv.core.histories import Subjects
+from jaxsurv.core.equation import Autodiff, Problem, Root, Score, find_root
+from jaxsurv.core.histories import JointEquation, Subjects
 from jaxsurv.core.recurrent.terminal import NEVER, TIE, Exits, Models, find_exits, scale_of
 from jaxsurv.core.resampling import Refit
 from jaxsurv.core.sample import with_ones
-from jaxsurv.core.smoothing import Smoothing, slope_between, smoothed_by
+from jaxsurv.core.smoothing import Smoothing, slope_around, smoothed_by
 from jaxsurv.numerics.hinge_lp import Convex, Hinges, Tangent, minimize_source
 from jaxsurv.numerics.implicit import without_derivatives
 from jaxsurv.numerics.kernels import triweight
 from jaxsurv.numerics.pair_tiles import in_blocks, inner_products, over_blocks
 from jaxsurv.numerics.solvers import Newton, bisect, inverse
-from jaxsurv.numerics.tuning import map_passes, tuning
+from jaxsurv.numerics.tuning import tuning
 
 _LOGRANK_BANDWIDTH = 0.5  # in root mean square standard errors of β'Z
 _FARTHEST = 8.0  # a log-rank root more standard errors than this from its start is a spurious one
@@ -72,14 +72,6 @@ class Recurrences(NamedTuple):
         """The subjects' numbers and weights, in blocks to compare with all recurrences at once."""
         most = tuning().partners(max(len(weight), len(self.subjects.time)))
         return in_blocks(np.arange(len(weight), dtype=np.int32), weight, most)
-
-
-class _Kernel(Equation):
-    """An estimating equation of β."""
-
-    def is_estimable(self, data: Recurrences, weight: Array) -> Array:
-        """Whether the covariates vary among the recurrences, and among the deaths."""
-        return data.subjects.is_estimable(weight)
 
 
 def common_limits(beta: Array, data: Recurrences, weight: Array) -> Array:
@@ -122,7 +114,7 @@ def censored_share(beta: Array, data: Recurrences, weight: Array, kernel: str) -
 
 
 @dataclass(frozen=True)
-class PairKernel(_Kernel):
+class PairKernel(JointEquation):
     r"""The `Equation` of the "logrank-gehan" or the "gehan" kernel: the gradient of
 
     .. math:: \sum_{i,j,k} w_i w_j 1\{t_{ik} \le \min(A_{ii}, A_{ji})\}
@@ -284,7 +276,7 @@ def _exact_offsets(data: Recurrences, kernel: str) -> tuple[Array, Array, Array]
 
 
 @dataclass(frozen=True)
-class LogrankKernel(_Kernel):
+class LogrankKernel(JointEquation):
     r"""The `Equation` in which every subject is censored at its common limit :math:`c_i`.
 
     .. math:: \sum_{i,k} w_i Y_i(\varepsilon_{ik}) \Bigl\{Z_i - \frac{\sum_l w_l Y_l(
@@ -361,5 +353,4 @@ def find_logrank_root(pairs: Problem, near: Root) -> tuple[Problem, Root]:
 def secant(function: Callable[[Array], Array], centre: Array, fit: Root) -> Array:
     """The slope over one standard error to either side: the log-rank kernel's own is too noisy."""
     axes = jnp.linalg.cholesky(fit.sandwich.cov).T
-    offsets = jnp.concatenate([axes, -axes])
-    return slope_between(offsets, map_passes(lambda offset: function(centre + offset), offsets))
+    return slope_around(function, centre, jnp.concatenate([axes, -axes]))

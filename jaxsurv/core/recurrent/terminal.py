@@ -19,9 +19,9 @@ from jax import Array, lax
 
 from jaxsurv.core.aft.fit import solve_rank
 from jaxsurv.core.cox import CoxData, CoxEquation
-from jaxsurv.core.equation import Autodiff, Equation, Problem, Root, Score, find_root
+from jaxsurv.core.equation import Autodiff, Equation, FittedProblem, Problem, Score, find_root
 from jaxsurv.core.histories import Subjects
-from jaxsurv.core.sample import Sample, in_risk_sets, varies_in_every_direction
+from jaxsurv.core.sample import Sample, in_risk_sets, varies_in_every_direction, weighted_variance
 from jaxsurv.numerics.implicit import sparse_jvp
 from jaxsurv.numerics.risk_sets import risk_sets, running
 from jaxsurv.numerics.solvers import Newton, iterate
@@ -56,31 +56,21 @@ def unit_of(model: str, subjects: Subjects) -> Array | float:
 # The fit.
 
 
-class TerminalFit(NamedTuple):
-    """The fitted terminal model, in whitened coordinates."""
-
-    problem: Problem
-    root: Root
-    x: Array  # (n, p) the whitened covariates
-    basis: Array  # (p, p) coefficients of the user's covariates are basis @ whitened ones
-
-
-def fit_terminal(subjects: Subjects, model: str, rank_weight: str) -> TerminalFit:
+def fit_terminal(subjects: Subjects, model: str, rank_weight: str) -> FittedProblem:
     """Estimate η. A rank fit is smoothed adaptively (Hsieh, Ding and Wang, equations 3 and 4)."""
     if model in TRANSFORMATION_MODELS:
         return _fit_transformation(subjects, model)
     sample = Sample(scale_of(model, subjects.exit), subjects.terminal, subjects.x, subjects.weight)
-    fit = solve_rank(sample, rank_weight, share=_SHARE_OF_COVARIANCE)
-    return TerminalFit(fit.problem, fit.root, fit.problem.data.x, fit.basis)
+    return solve_rank(sample, rank_weight, share=_SHARE_OF_COVARIANCE)
 
 
 @partial(quick_jit, static_argnames="model")
-def _fit_transformation(subjects: Subjects, model: str) -> TerminalFit:
+def _fit_transformation(subjects: Subjects, model: str) -> FittedProblem:
     subjects, axes = subjects.whitened()
     x, data = subjects.x, transformation_data(subjects)
     problem = Problem(Transformation(model), data, subjects.weight, jnp.arange(len(x)))
     start = jnp.where(problem.is_estimable(subjects.weight), jnp.zeros_like(x[0]), jnp.nan)
-    return TerminalFit(problem, find_root(problem, start, Newton()), x, axes.basis)
+    return FittedProblem(problem, find_root(problem, start, Newton()), axes.basis, {})
 
 
 @dataclass(frozen=True)
@@ -211,8 +201,7 @@ def _tail_slope(level: Array, log_time: Array, deaths: Array) -> Array:
 
     h₂ is continued as a straight line in log time, as it is for Weibull or log-logistic times.
     """
-    share = deaths / deaths.sum()
-    rise, run = (share @ (values - share @ values) ** 2 for values in (log_time, level))
+    rise, run = weighted_variance(log_time, deaths), weighted_variance(level, deaths)
     several = (deaths > 0).sum() > 1
     return jnp.sqrt(jnp.where(several, rise, 1) / jnp.where(several, run, 1))
 
