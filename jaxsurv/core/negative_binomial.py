@@ -66,8 +66,7 @@ def negative_binomial_null_score(histories: Histories, held: NDArray) -> NullSco
     """Evaluate the score where the `held` coefficients are 0."""
     problem, root, basis, _ = _solve(histories)
     problem = replace(problem, equation=_ProfileScore(expected=True))
-    with_intercept = np.vstack([np.eye(1, len(root.coef)), basis])
-    return Solved.at(problem, root, with_intercept).null_score(np.append(False, held))
+    return Solved.at(problem, root, basis).null_score(held)
 
 
 def _loss(parameters: Array, subjects: Subjects, weight: Array) -> Array:
