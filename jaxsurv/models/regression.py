@@ -57,7 +57,6 @@ class Part(NamedTuple):
 class Regression(Model[View, Fitted]):
     """The description of a regression."""
 
-    result = Result
     title: ClassVar[str]
     ratio: ClassVar[str] = ""
     details: ClassVar[tuple[str, ...]] = ()  # which of the estimate's details the result keeps
