@@ -52,7 +52,7 @@ ALL = ["gehan", "logrank", "prentice-wilcoxon"]
 CASES = {
     "20 indicators from 0.2%": ((partial(exposures, rarest=0.002), 20_000, 20), 1, ALL[:2]),
     "1 indicator of 1%": ((exposures, 2100, 1), 5, ALL),
-    "1 indicator of 0.2%": ((partial(exposures, rarest=0.002), 11_000, 1), 8, ALL),
+    "1 indicator of 0.2%": ((partial(exposures, rarest=0.002), 11_000, 1), 7, ALL[:1]),
     "20 indicators from 1%": ((exposures, 2100, 20), 5, ALL),
     "30 centres": ((centres, 2100, 29), 3, ALL),
     "100 continuous terms": ((normal, 2100, 100), 1, ALL[:2]),
