@@ -3,9 +3,9 @@
 Saved results hold these classes field by field, so a field must keep its name.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -39,6 +39,18 @@ class Rows:
     design: Design
     n_dropped: int  # the rows left out for a fault: a missing value, or no follow-up
     notes: tuple[str, ...]  # what was left out and why, for the summary
+    # The columns of the data that x was coded from, except those that x holds as they are.
+    uncoded: dict[str, Any] = field(default_factory=dict, kw_only=True)
+
+    def variables(self) -> pd.DataFrame:
+        """Give the columns of the data that the terms read, as new data for `Design.matrix`."""
+        known = dict(zip(self.design.names, self.x.T, strict=True)) | self.uncoded
+        if lacking := [name for name in self.design.dtypes if name not in known]:
+            raise ValueError(
+                f"this fit was saved by an earlier release, without the column {lacking[0]!r}: "
+                "fit it again"
+            )
+        return pd.DataFrame({name: known[name] for name in self.design.dtypes}, self.index)
 
     @cached_property
     def heavy_clusters(self) -> list[HeavyCluster]:

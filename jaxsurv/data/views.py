@@ -79,8 +79,13 @@ def _checked_for_events(table: FollowUp) -> FollowUp:
 
 def _coded_rows(table: FollowUp, time: NDArray[np.float64], stratum: NDArray | None = None) -> Rows:
     """Code the covariates and number the clusters. The ties in `time` are already merged."""
-    index = table.index
-    x, design = build_design(table.formula, table.covariates(), index, stratum)
+    index, arrays = table.index, table.covariates()
+    x, design = build_design(table.formula, arrays, index, stratum)
+    uncoded = {
+        name: array.copy()  # the caller may go on to change its frame
+        for name, array in zip(table.formula.covariates, arrays.values(), strict=True)
+        if name not in design.names or array.dtype != np.float64
+    }
     cluster, cluster_ids = table.clusters()
     return Rows(
         time=time,
@@ -93,6 +98,7 @@ def _coded_rows(table: FollowUp, time: NDArray[np.float64], stratum: NDArray | N
         design=design,
         n_dropped=table.n_dropped,
         notes=table.notes + design.notes,
+        uncoded=uncoded,
     )
 
 
@@ -350,8 +356,12 @@ def gap_pairs(table: FollowUp, *, timed: bool) -> PairedGaps:
     remaining = remaining[kept][second]
     first, second = in_order[first], in_order[second]
     change = _changes(rows, first, second)
+    # Once x is centred, it holds no column as it was.
+    uncoded = dict(zip(rows.design.names, rows.x.T, strict=True)) | rows.uncoded
+    uncoded = {name: uncoded[name] for name in rows.design.dtypes}
+    centred = _centred_within_subjects(rows)
     return PairedGaps(
-        rows=replace(rows, x=_centred_within_subjects(rows), notes=rows.notes + notes),
+        rows=replace(rows, x=centred, uncoded=uncoded, notes=rows.notes + notes),
         earlier=rows.time[first],
         later=rows.time[second],
         remaining=remaining,

@@ -24,7 +24,7 @@ def _keys(*same: str, **others: str) -> Keys:
 
 
 _ROWS = _keys("time", "event", "x", "weight", "cluster", "cluster_ids", "index")
-_ROWS |= _keys("design", "n_dropped", "notes")
+_ROWS |= _keys("design", "n_dropped", "notes", "uncoded")
 
 # The data that a fit keeps, by tag.
 DATA: dict[str, tuple[type, Keys]] = {

@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from jaxsurv import datasets
 from jaxsurv.data import views
 from jaxsurv.data.design import check_rank
 from jaxsurv.data.follow_up import read_follow_up
@@ -239,3 +240,12 @@ def test_negatives_as_in_accounts_do_not_become_levels(frame, negative):
 def test_age_bands_are_levels(frame, bands):
     rows = rows_of("x", frame.assign(x=np.resize(bands, 60)))
     assert rows.x.shape[1] == len(bands) - 1
+
+
+def test_the_rows_give_back_the_columns_that_they_were_coded_from():
+    data = datasets.load("kidney").assign(old=lambda d: d["age"] > 50, z=np.sqrt(np.arange(76)))
+    rows = rows_of("sex * age + old + bs(z, df=3)", data)
+    expected = data[["age", "old", "sex", "z"]].to_numpy().tolist()
+    data.loc[:, "z"] = 0.0
+    assert rows.variables().sort_index(axis=1).to_numpy().tolist() == expected
+    assert_allclose(rows.design.matrix(rows.variables()), rows.x, rtol=1e-12)
