@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from scipy.special import stdtr, stdtrit
 
 from jaxsurv import plot
-from jaxsurv.data.messages import listing, warn
+from jaxsurv.data.messages import warn
 from jaxsurv.data.rows import Rows
 from jaxsurv.errors import ConvergenceWarning, DataWarning
 from jaxsurv.models.calling import call_core
@@ -21,6 +21,7 @@ from jaxsurv.output.tables import Report
 from jaxsurv.postfit import hypotheses
 from jaxsurv.postfit.hypotheses import ScoreTest, WaldTest
 from jaxsurv.postfit.report import Reportable, heading
+from jaxsurv.postfit.terms import Terms
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -114,6 +115,15 @@ class Result(Reportable):
         z, p = self._z_and_p()
         table = pd.DataFrame({"coef": self.coef, "se": self.se, "z": z, "p": p})
         return table.join(self.conf_int(level))
+
+    def ratios(self, level: float = 0.95, *, kind: str | None = None) -> pd.DataFrame:
+        """Give exp(coef), the ratio that the summary names, with the columns ratio, lower, upper.
+
+        The limits are those of the table, or of another `kind` that `conf_int` takes.
+        """
+        if not self._ratio:
+            raise ValueError(f"exp(coef) is no ratio in this fit ({self._title}): use to_frame")
+        return self._ratios(level, kind)
 
     def wald_test(self, terms: str | Iterable[str] | None = None) -> WaldTest:
         """Test that coefficients are all 0; by default, all of them.
@@ -223,14 +233,15 @@ class Result(Reportable):
         return self.coef.to_numpy()
 
     def _chosen(self, terms: str | Iterable[str] | None) -> NDArray[np.bool_]:
+        """Flag the coefficients of some terms, however they are written; by default, all."""
         terms = self.coef.index if terms is None else terms
-        known = {name: (name,) for name in self.coef.index} | self._terms
-        names = [terms] if isinstance(terms, str) else list(terms)
-        if unknown := [name for name in names if name not in known]:
-            raise ValueError(f"the fit has no {listing(unknown)}; it has {listing([*known], 30)}")
+        names, finder = [terms] if isinstance(terms, str) else list(terms), self._finder()
         if not names:
             raise ValueError("name at least one term")
-        return self.coef.index.isin([column for name in names for column in known[name]])
+        return self.coef.index.isin([c for name in names for c in finder.known[finder.find(name)]])
+
+    def _finder(self) -> Terms:
+        return Terms(self._terms, self.coef.index)
 
 
 def saved(value: T | None, what: str = "its data") -> T:
