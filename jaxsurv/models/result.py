@@ -3,22 +3,29 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 from scipy.special import stdtr, stdtrit
 
+import jaxsurv
 from jaxsurv import plot
-from jaxsurv.data.messages import warn
+from jaxsurv.data.columns import as_frame
+from jaxsurv.data.messages import count, warn
 from jaxsurv.data.rows import Rows
 from jaxsurv.errors import ConvergenceWarning, DataWarning
 from jaxsurv.models.calling import call_core
 from jaxsurv.options import check_choice, check_level
 from jaxsurv.output.tables import Report
-from jaxsurv.postfit import hypotheses
+from jaxsurv.postfit import contrasts, hypotheses
+from jaxsurv.postfit.anova import Anova, anova_of
+from jaxsurv.postfit.concordance import Concordance, concordance_of, risk_ranks, with_ranks
+from jaxsurv.postfit.contrasts import Spec
+from jaxsurv.postfit.effect import Effect, effect_of
 from jaxsurv.postfit.hypotheses import ScoreTest, WaldTest
 from jaxsurv.postfit.report import Reportable, heading
 from jaxsurv.postfit.terms import Terms
@@ -80,6 +87,7 @@ class Result(Reportable):
     _ratio: str = ""  # what exp(coef) is called, if it means anything
     _terms: dict[str, tuple[str, ...]]  # each term of the formula, with its coefficients
     _rows: Rows | None = None  # their design codes new data; only some old files lack them
+    _columns: dict[str, Any] | None = None  # the options that name columns; old files lack them
     _influence: pd.DataFrame
     _correction: NDArray | float | None = 1.0  # see `influence`; None in some old files
     _kept: dict[str, Any] = field(default_factory=dict)  # the model's own; its keys are saved
@@ -87,6 +95,7 @@ class Result(Reportable):
     # Whether the score's variance comes from martingale residuals. They understate it a little,
     # which matters in a test of many terms.
     _sums_residuals: ClassVar[bool] = False
+    _of_terminal_event: ClassVar[bool] = False  # whether it is that part of a joint model
 
     @property
     def se(self) -> pd.Series:
@@ -125,43 +134,117 @@ class Result(Reportable):
             raise ValueError(f"exp(coef) is no ratio in this fit ({self._title}): use to_frame")
         return self._ratios(level, kind)
 
-    def wald_test(self, terms: str | Iterable[str] | None = None) -> WaldTest:
-        """Test that coefficients are all 0; by default, all of them.
+    def contrast(self, spec: Spec, level: float = 0.95) -> pd.DataFrame:
+        """Estimate linear combinations of the coefficients, in a frame like `to_frame`.
 
-        A name is a coefficient's, or a term's of the formula, which stands for all its columns.
+        `spec` is text such as ``"trt + trt:adult"`` or ``"(arm[b] + arm[c]) / 2"``, a list of such,
+        or a matrix with a column for each coefficient. The name of a term gives a row for each of
+        its coefficients. A row is what the table would show if the model were written with that
+        combination as a coefficient.
+        """
+        matrix = contrasts.matrix_of(spec, self._finder())
+        return self._contrast(matrix.to_numpy(), level).set_axis(matrix.index)
+
+    def wald_test(self, terms: Spec | None = None) -> WaldTest:
+        """Test that coefficients, or combinations of them, are all 0; by default, all coefficients.
+
+        It takes what `contrast` does, so a term of the formula stands for all its columns.
         It warns if there are too many for the sample, as the p-value is then too small.
         """
-        chosen = self._chosen(terms)
-        coef, cov = self._tested(chosen)
-        test = hypotheses.wald_test(coef[chosen], cov[np.ix_(chosen, chosen)], self.df)
-        if self.converged and (doubt := self._wald_doubt(chosen, test)):
-            warn(DataWarning(doubt))
+        test, doubt = self._wald(self._hypothesis(terms))
+        if doubt is not None:
+            warn(doubt)
         return test
 
-    def score_test(self, terms: str | Iterable[str] | None = None) -> ScoreTest:
+    def score_test(self, terms: Spec | None = None) -> ScoreTest:
         """Test the same as `wald_test`, from the estimating function of the fit without the terms.
 
         It keeps its level better, above all for many coefficients at once. Unless the fit has
         ``variance="model"``, the test is robust: its variance comes from the clusters' terms of
         that function. Exact and least-squares fits are tested by the smoothed rank equation.
         """
-        held = self._chosen(terms)
-        self._usable_coef()
-        test = self._score_test(held)
-        if np.isnan(test.p):
-            message = (
-                "The score test is NaN: without these terms the other coefficients have no "
-                "estimate, or too few subjects bear on them. Test fewer terms, or use wald_test."
-            )
-            warn(ConvergenceWarning(message))
-        elif self._sums_residuals and self._wald_level(held) > _VERY_LIBERAL:
-            message = (
-                f"The sample is too small for a robust test of {test.df} coefficients in this "
-                "model. The score test errs less than Wald's, but its p-value is still too small. "
-                "Test fewer terms."
-            )
-            warn(DataWarning(message))
+        test, doubt = self._score(self._hypothesis(terms))
+        if doubt is not None:
+            warn(doubt)
         return test
+
+    def anova(self, *, test: str | None = None) -> Anova:
+        """Test each term of the formula given the others, and each spline's non-linear part.
+
+        The `test` is "score" or "wald". The default is the score test, which keeps its level
+        better, unless the model has none or the fit's variance is the jackknife.
+        """
+        has_score = type(self)._null_score is not Result._null_score
+        by_score = has_score and self.options.get("variance") != "jackknife"
+        test = ("score" if by_score else "wald") if test is None else test
+        check_choice("test", test, ["score", "wald"])
+        self._usable_coef()
+        run, heading = self._score if test == "score" else self._wald, (self._title, self.formula)
+        return anova_of(saved(self._rows), self._fitted_x(), test, run, heading)
+
+    def effect(
+        self, variable: str, at: Any = None, reference: Any = None, *, level: float = 0.95
+    ) -> Effect:
+        """Give the effect of one column along its values, through splines and interactions.
+
+        Parameters
+        ----------
+        variable : str
+        at : list or dict, optional
+            The variable's values, or a dict of the values of it and of those that interact with it.
+            By default it takes all its levels or a grid over its range, and they take all their
+            levels or their quartiles.
+        reference : optional
+            The value that the others are compared with. By default it is a factor's reference
+            level, the lower of two numbers, or else the median.
+        level : float
+            The level of the limits, which are those of `contrast`.
+        """
+        self._usable_coef()
+        return effect_of(
+            saved(self._rows),
+            variable,
+            at,
+            reference,
+            within=self._compared_within(),
+            contrast=partial(self._contrast, level=level),
+            heading=(self._title, self.formula),
+            ratio=self._ratio,
+            level=level,
+        )
+
+    def predict(self, newdata: pd.DataFrame | None = None) -> pd.Series:
+        """Give the linear predictor x'β of new rows, or of the fitted ones. It is not centred.
+
+        No model's intercept, baseline or frailty is in it, so only its differences have a meaning.
+        """
+        rows, coef = saved(self._rows), self._usable_coef()
+        if newdata is None:
+            return pd.Series(self._fitted_x() @ coef, rows.index, name="linear_predictor")
+        newdata = as_frame(newdata)
+        return pd.Series(rows.design.matrix(newdata) @ coef, newdata.index, name="linear_predictor")
+
+    def concordance(self, data: pd.DataFrame | None = None) -> Concordance:
+        """Give Harrell's C of `predict`, on the fitted rows or on new `data`, with its error.
+
+        It is the chance that a row with an event has a worse prediction than another that is at
+        risk then, in the same stratum. It allows for weights and clusters, and takes the
+        coefficients as known. New data need all the columns that the fit used.
+        """
+        rows, coef = saved(self._rows), self._usable_coef()
+        coef = -coef if self._positive_is_later else coef
+        if data is None:
+            risk = risk_ranks(rows.x, coef)
+        else:
+            options = self.options | saved(self._columns, "the names of its columns")
+            description = getattr(jaxsurv, self.model).description
+            model = description(**{k: v for k, v in options.items() if k in description.options()})
+            rows = model.read(*with_ranks(self.formula, as_frame(data), rows.design, coef, options))
+            rows, risk = rows.deaths() if self._of_terminal_event else rows, rows.x[:, 0]
+            if rows.n_dropped:
+                dropped = count(rows.n_dropped, "row")
+                warn(DataWarning(f"Dropped {dropped} of the data, as a fit to them would."))
+        return concordance_of(rows, risk, terminal=self._of_terminal_event)
 
     def influence(self, *, corrected: bool = False) -> pd.DataFrame:
         """Give each subject's or cluster's effect on the coefficients, by the caller's ids.
@@ -187,19 +270,92 @@ class Result(Reportable):
         z = self.coef / self.se
         return z, 2 * stdtr(self.df, -z.abs())
 
+    @property
+    def _positive_is_later(self) -> bool:
+        """Whether a positive coefficient means longer times, as it does in every AFT model."""
+        return self.model.endswith("aft") or self._ratio in ("time ratio", "gap ratio")
+
+    def _fitted_x(self) -> NDArray[np.float64]:
+        """Give the fitted rows as the design codes them."""
+        return saved(self._rows).x
+
+    def _compared_within(self) -> NDArray[np.intp] | None:
+        """Give each row's group, if the model compares rows only within groups."""
+        return getattr(self._rows, "stratum", None)
+
+    def _why_not_wald(self) -> str | None:
+        """If standard errors do not give the table's limits, say why, with the remedy."""
+        return None
+
+    def _contrast(self, matrix: NDArray, level: float) -> pd.DataFrame:
+        combined = partial(self._combined, level=level)
+        return contrasts.table_of(matrix, self.to_frame(level), combined)
+
+    def _combined(self, matrix: NDArray, level: float) -> pd.DataFrame:
+        """Table combinations that each involve several coefficients."""
+        coef, cov = self.coef.to_numpy(), self.cov.to_numpy()
+        return contrasts.wald_table(matrix, coef, cov, self.df, level)
+
+    def _recoded(self, to_new: NDArray) -> Self:
+        """Give the same fit with the coefficients ``to_new @ coef``, for score tests of those.
+
+        A model must add whatever else its score test reads that depends on the coding.
+        """
+        rows, names = saved(self._rows), self.coef.index
+        return replace(
+            self,
+            coef=pd.Series(to_new @ self.coef.to_numpy(), names),
+            cov=pd.DataFrame(to_new @ self.cov.to_numpy() @ to_new.T, names, names),
+            _rows=replace(rows, x=rows.x @ np.linalg.inv(to_new)),
+            _influence=pd.DataFrame(self._influence.to_numpy() @ to_new.T),
+        )
+
+    def _hypothesis(self, spec: Spec | None) -> NDArray[np.float64]:
+        if spec is None:
+            return np.eye(len(self.coef))
+        return contrasts.matrix_of(spec, self._finder()).to_numpy()
+
+    def _wald(self, matrix: NDArray) -> tuple[WaldTest, Warning | None]:
+        """Test that the combinations in the rows are all 0, and say what is doubtful about it."""
+        matrix = contrasts.independent(matrix, self.se.to_numpy())
+        coef, cov = self._tested(matrix.any(axis=0))
+        test = hypotheses.wald_test(matrix @ coef, matrix @ cov @ matrix.T, self.df)
+        doubt = self._wald_doubt(matrix, test) if self.converged else None
+        return test, DataWarning(doubt) if doubt else None
+
+    def _score(self, matrix: NDArray) -> tuple[ScoreTest, Warning | None]:
+        """Do as `_wald`, by the score test of a fit that has those combinations as coefficients."""
+        self._usable_coef()
+        matrix = contrasts.independent(matrix, self.se.to_numpy())
+        to_new, held = contrasts.completed(matrix, self.se.to_numpy())
+        is_plain = np.array_equal(to_new, np.eye(len(held)))
+        test = (self if is_plain else self._recoded(to_new))._score_test(held)
+        if np.isnan(test.p):
+            return test, ConvergenceWarning(
+                "The score test is NaN: without these terms the other coefficients have no "
+                "estimate, or too few subjects bear on them. Test fewer terms, or use wald_test."
+            )
+        if self._sums_residuals and self._wald_level(matrix) > _VERY_LIBERAL:
+            return test, DataWarning(
+                f"The sample is too small for a robust test of {test.df} coefficients in this "
+                "model. The score test errs less than Wald's, but its p-value is still too small. "
+                "Test fewer terms."
+            )
+        return test, None
+
     def _tested(self, chosen: NDArray[np.bool_]) -> tuple[NDArray, NDArray]:
         """Give the estimates and the covariance for a Wald test of the `chosen` coefficients."""
         return self.coef.to_numpy(), self.cov.to_numpy()
 
-    def _wald_level(self, chosen: NDArray[np.bool_]) -> float:
+    def _wald_level(self, matrix: NDArray) -> float:
         # The fit has already warned of any single coefficient that rests on too little.
-        if chosen.sum() == 1 or self.options["variance"] == "model":
+        if len(matrix) == 1 or self.options["variance"] == "model":
             return 0.05
-        influence = self._influence.to_numpy()[:, chosen]
+        influence = self._influence.to_numpy() @ matrix.T
         return hypotheses.wald_level(influence, self.df, len(self.draws) - self.n_failed)
 
-    def _wald_doubt(self, chosen: NDArray[np.bool_], test: WaldTest) -> str | None:
-        if (level := self._wald_level(chosen)) <= _LIBERAL:
+    def _wald_doubt(self, matrix: NDArray, test: WaldTest) -> str | None:
+        if (level := self._wald_level(matrix)) <= _LIBERAL:
             return None
         return (
             f"The sample is too small for a Wald test of {test.df} coefficients: at the 5% level "

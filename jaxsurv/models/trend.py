@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Annotated, Any, NamedTuple
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple, NoReturn, Self
 
 import numpy as np
 import pandas as pd
@@ -27,8 +27,11 @@ from jaxsurv.models.result import Result, saved
 from jaxsurv.models.trend_score import ScoreProfile, padded_pairs
 from jaxsurv.options import COMPARABILITY, METHODS, TREND_VARIANCES, check_choice, check_level
 from jaxsurv.output.tables import Report
-from jaxsurv.postfit import hypotheses
+from jaxsurv.postfit import contrasts, hypotheses
 from jaxsurv.postfit.hypotheses import ScoreTest, WaldTest
+
+if TYPE_CHECKING:
+    from jaxsurv.core.hypotheses import NullScore
 
 NEARLY_AS_LOW = 1.645  # standard errors: a one-sided test at 5% cannot tell the minima apart
 LARGE_SHARE = 0.1  # of all pairs, in one subject
@@ -104,6 +107,13 @@ class TrendResult(Result):
         counts = int(self.details["test_pairs"]), int(self.details["test_subjects"])
         return TrendTest(term, z, float(2 * ndtr(-abs(z))), self.n_pairs, *counts)
 
+    def concordance(self, data: pd.DataFrame | None = None) -> NoReturn:
+        """Refuse, as each subject has a level of its own that the model does not estimate."""
+        raise ValueError(
+            "gap_trend compares gaps only within a subject, so it cannot order subjects and has no "
+            "concordance: use gap_aft"
+        )
+
     def summary(self) -> Report:
         """Show the coefficients, counts and notes. With one term, add the test for trend."""
         report = super().summary()
@@ -136,10 +146,39 @@ class TrendResult(Result):
         z = pd.Series(self._profile.z_at_0(), self.coef.index)
         return z, self._profile.p(z)
 
-    def _wald_doubt(self, chosen: NDArray[np.bool_], test: WaldTest) -> str | None:
+    def _fitted_x(self) -> NDArray[np.float64]:
+        rows = saved(self._rows)  # their x is centred within subjects
+        return rows.design.matrix(rows.variables())
+
+    def _compared_within(self) -> NDArray[np.intp]:
+        return saved(self._rows).cluster
+
+    def _why_not_wald(self) -> str | None:
+        if self.options["variance"] != "sandwich":
+            return None
+        return "the sandwich of a trend can be several times too large. Use variance='bootstrap'"
+
+    def _combined(self, matrix: NDArray, level: float) -> pd.DataFrame:
+        table = super()._combined(matrix, level)
+        for number, row in enumerate(matrix if self._by_score else ()):
+            to_new, held = contrasts.completed(row[None, :], self.se.to_numpy())
+            profile, k = self._recoded(to_new)._profile, int(held.argmax())
+            z, limits = profile.z(k, 0.0), profile.limits(k, level)
+            table.loc[number, ["z", "p", "lower", "upper"]] = [z, profile.p(z), *limits]
+        return table
+
+    def _recoded(self, to_new: NDArray) -> Self:
+        pairs = core.GapPairs(*saved(self._kept.get("pairs")))
+        pairs = pairs._replace(change=pairs.change @ np.linalg.inv(to_new))
+        return replace(super()._recoded(to_new), _kept={"pairs": tuple(pairs)})
+
+    def _null_score(self, held: NDArray[np.bool_]) -> NullScore:
+        return self._profile.null_score(held)
+
+    def _wald_doubt(self, matrix: NDArray, test: WaldTest) -> str | None:
         if not self._by_score:
-            return super()._wald_doubt(chosen, test)
-        low, high = np.sort([p := self._score_test(chosen).p, test.p])
+            return super()._wald_doubt(matrix, test)
+        low, high = np.sort([p := self._score(matrix)[0].p, test.p])
         if not (low < 0.05 < high and high > 2 * low):
             return None
         return (
@@ -151,7 +190,7 @@ class TrendResult(Result):
         if held.sum() == 1:
             z = self._profile.z(int(held.argmax()), 0.0)
             return ScoreTest(z**2, 1, float(self._profile.p(z)))
-        score = self._profile.null_score(held)
+        score = self._null_score(held)
         return hypotheses.score_test(score, len(score.terms), robust=True)
 
 

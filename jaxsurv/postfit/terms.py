@@ -11,7 +11,9 @@ from functools import cached_property
 from typing import NamedTuple
 
 from jaxsurv.data.columns import composed
+from jaxsurv.data.design import Design
 from jaxsurv.data.expressions import STRING, Names, swap_names
+from jaxsurv.data.formula import factors_of
 from jaxsurv.data.messages import listing
 
 _AS_LEVELS = re.compile(r"C\((`[^`]+`|[\w.]+)[,)]")
@@ -27,7 +29,7 @@ class Factor(NamedTuple):
         """List the ways to write it. At 1 a column stands for C() of it, and at 2 for any call."""
         codes = [self.code]
         is_loose = looseness >= (1 if _AS_LEVELS.match(self.code) else 2)
-        if is_loose and len(read := columns_in(self.code)) == 1:
+        if is_loose and len(read := _columns_in(self.code)) == 1:
             codes += read
         levels = self.level, self.level.replace("[T.", "[", 1)
         return {squeezed(code + level) for code in codes for level in levels}
@@ -71,39 +73,56 @@ class Terms:
         """From the strictest reading to the loosest, the ways to write each name's factors."""
         factors = {name: [Factor(name)] for name in self.known}
         for term, own in self._terms.items():
-            codes = factors_in(term)
-            factors[term] = list(map(Factor, codes))
-            pattern = ":".join(rf"{re.escape(code)}(\[.*\])?" for code in codes)
-            for name in own:
-                if levels := re.fullmatch(pattern, name, re.DOTALL):
-                    factors[name] = list(map(Factor, codes, levels.groups("")))
+            factors[term] = list(map(Factor, split(term)))
+            factors |= {name: found for name in own if (found := factors_with_levels(name, term))}
         return [
             {name: [factor.spellings(looseness) for factor in own] for name, own in factors.items()}
             for looseness in range(3)
         ]
 
 
-def factors_in(term: str) -> list[str]:
-    """Split a term at the colons that are outside brackets and quotes.
+def split(text: str, sign: str = ":") -> list[str]:
+    """Split at a sign wherever it is outside brackets and quotes: by default, a term into factors.
 
-    >>> factors_in("trt:C(start, levels=['8:00', '9:00'])")
+    >>> split("trt:C(start, levels=['8:00', '9:00'])")
     ['trt', "C(start, levels=['8:00', '9:00'])"]
     """
-    factors, depth = [""], 0
-    for piece in re.findall(rf"{STRING}|`[^`]*`|.", term, re.DOTALL):
+    parts, depth = [""], 0
+    for piece in re.findall(rf"`[^`]*`|{STRING}|.", text, re.DOTALL):
         depth += (piece in ("(", "[", "{")) - (piece in (")", "]", "}"))
-        if piece == ":" and depth == 0:
-            factors.append("")
+        if piece == sign and depth == 0:
+            parts.append("")
         else:
-            factors[-1] += piece
-    return factors
+            parts[-1] += piece
+    return parts
 
 
-def columns_in(factor: str) -> tuple[str, ...]:
-    """Name the columns that a call such as ``bs(age, df=4)`` reads. Anything else is a column."""
-    if not re.fullmatch(r"[\w.`][^\s(]*\(.*\)", factor, re.DOTALL):
-        return (factor,)
-    return swap_names(factor, (), Names(), {})[1].columns
+def factors_with_levels(coefficient: str, term: str) -> list[Factor]:
+    """Take the name of a coefficient apart. It gives no factors if it is not of this term."""
+    codes = split(term)
+    pattern = ":".join(rf"{re.escape(code)}(\[.*\])?" for code in codes)
+    levels = re.fullmatch(pattern, coefficient, re.DOTALL)
+    return list(map(Factor, codes, levels.groups(""))) if levels else []
+
+
+def columns_of(design: Design) -> dict[str, tuple[str, ...]]:
+    """Name the columns that each term reads, the terms that strata absorb among them."""
+    names, terms = design._stand_ins, list(map(str, design._spec.formula))[1:]
+    return {names.restore(term): names.read_by(term) for term in terms}
+
+
+def is_factor(column: str, design: Design) -> bool:
+    """Say whether some term takes a column's values as levels, by ``C(column)``."""
+    start = f"C({design._stand_ins.stand_in(column)}"
+    return any(
+        code.startswith((f"{start})", f"{start},")) for code in factors_of(design._spec.formula)
+    )
+
+
+def _columns_in(factor: str) -> tuple[str, ...]:
+    """Name the columns that a call such as ``bs(age, df=4)`` reads, from its text alone."""
+    is_call = re.fullmatch(r"[\w.`][^\s(]*\(.*\)", factor, re.DOTALL)
+    return swap_names(factor, (), Names(), {})[1].columns if is_call else ()
 
 
 def squeezed(text: str) -> str:
