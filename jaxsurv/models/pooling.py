@@ -255,8 +255,10 @@ def _difference(fit: Result, first: Result) -> str | None:
 
 
 def _coded_otherwise(fit: Result, first: Result) -> str | None:
-    """Code a fit's rows by the design of the first, and name a term that differs by more than a
-    constant, which no model here would notice."""
+    """Code a fit's rows by the design of the first, and name a term that comes out otherwise.
+
+    A shift by a constant does not count, as it changes no coefficient.
+    """
     own, data = fit._fitted_x(), saved(fit._rows).variables()
     try:
         change = saved(first._rows).design.matrix(data) - own

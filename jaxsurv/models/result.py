@@ -318,7 +318,7 @@ class Result(Reportable):
     def _wald(self, matrix: NDArray) -> tuple[WaldTest, Warning | None]:
         """Test that the combinations in the rows are all 0, and say what is doubtful about it."""
         matrix = contrasts.independent(matrix, self.se.to_numpy())
-        coef, cov = self._tested(matrix.any(axis=0))
+        coef, cov = self._tested(np.count_nonzero(matrix, axis=0) > 0)
         test = hypotheses.wald_test(matrix @ coef, matrix @ cov @ matrix.T, self.df)
         doubt = self._wald_doubt(matrix, test) if self.converged else None
         return test, DataWarning(doubt) if doubt else None

@@ -126,7 +126,7 @@ def _spells(rows: Rows, terminal: bool) -> Spells:
         row, stop = row[order], stop[order]
         start = np.where(np.diff(row, prepend=-1) > 0, -1.0, np.roll(stop, 1))
         spells = Spells(row, start, stop, order < len(rows.recurrence_time))
-    return Spells(*(column[spells.start < spells.stop] for column in spells))
+    return Spells._make(column[spells.start < spells.stop] for column in spells)
 
 
 def _compared(

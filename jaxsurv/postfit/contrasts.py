@@ -72,6 +72,7 @@ def _numbers(entries: Any, width: int) -> NDArray[np.float64]:
 
 def _written(row: NDArray, names: list[str]) -> str:
     """Write a row of multipliers as the text that would give it."""
+    names = [f"`{name}`" if _has_sign(name) else name for name in names]
     parts = (
         f" {'-' if size < 0 else '+'} {'' if abs(size) == 1 else f'{abs(size):g}*'}{name}"
         for size, name in zip(row, names, strict=True)
@@ -84,11 +85,16 @@ def _rows_of(text: str, terms: Terms) -> list[tuple[str, NDArray]]:
     """Read one text. The name of a term gives a row for each of its coefficients."""
     name = text if text in terms.known else None
     # As in a formula, a - b is a difference even if a column is called "a-b".
-    if name is None and not re.search(r"\w\s*[-+*/]", re.sub(r"`.*`|\(.*\)|\[.*\]", "_", text)):
+    if name is None and not _has_sign(text):
         name = terms.search(text)
     if name is not None:
         return [(own, _coefficient(own, terms)) for own in terms.known[name]]
     return [(text.strip(), _Reader(text, terms).read())]
+
+
+def _has_sign(text: str) -> bool:
+    """Say whether an arithmetic sign stands outside all brackets and backticks."""
+    return bool(re.search(r"[-+*/]", re.sub(r"`[^`]*`|\(.*\)|\[.*\]", "", text)))
 
 
 def _coefficient(name: str, terms: Terms) -> NDArray[np.float64]:
@@ -239,7 +245,7 @@ def independent(matrix: NDArray, se: NDArray) -> NDArray[np.float64]:
     scaled = (matrix * unit)[:, used]
     scaled /= np.abs(scaled).max(axis=1, keepdims=True)
     _, sizes, axes = np.linalg.svd(scaled, full_matrices=False)
-    picks, rank = np.eye(len(used))[used], (sizes > _RANK_TOLERANCE * sizes[0]).sum()
+    picks, rank = np.eye(len(se))[used], (sizes > _RANK_TOLERANCE * sizes[0]).sum()
     return picks if rank == used.sum() else axes[:rank] @ picks / unit
 
 

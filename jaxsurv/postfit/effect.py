@@ -123,7 +123,8 @@ def effect_of(
     matrix = np.where(np.abs(x - baseline) > ROUNDING * np.abs(x), x - baseline, 0)
     index = pd.MultiIndex.from_frame(grid) if others else pd.Index(grid[variable])
     values[variable] = [*values[variable], reference]
-    notes = tuple(note for name in measured if (note := _outside(data[name], values[name])))
+    numeric = (name for name in values if data[name].dtype.kind == "f")
+    notes = tuple(note for name in numeric if (note := _outside(data[name], values[name])))
     for note in notes:
         warn(DataWarning(note))
     return Effect(

@@ -40,7 +40,7 @@ class Terms:
 
     def __init__(self, terms: Mapping[str, Sequence[str]], coefficients: Iterable[str]) -> None:
         self.coefficients, self._terms = list(coefficients), terms
-        self.known = {name: (name,) for name in self.coefficients}
+        self.known: dict[str, tuple[str, ...]] = {name: (name,) for name in self.coefficients}
         self.known |= {term: tuple(own) for term, own in terms.items()}
 
     def find(self, name: str) -> str:
