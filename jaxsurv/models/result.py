@@ -16,7 +16,7 @@ import jaxsurv
 from jaxsurv import plot
 from jaxsurv.data.columns import as_frame
 from jaxsurv.data.messages import count, warn
-from jaxsurv.data.rows import Rows
+from jaxsurv.data.rows import RiskRows, Rows
 from jaxsurv.errors import ConvergenceWarning, DataWarning
 from jaxsurv.models.calling import call_core
 from jaxsurv.options import check_choice, check_level
@@ -172,15 +172,21 @@ class Result(Reportable):
         """Test each term of the formula given the others, and each spline's non-linear part.
 
         The `test` is "score" or "wald". The default is the score test, which keeps its level
-        better, unless the model has none or the fit's variance is the jackknife.
+        better, if the model has one. Under the jackknife, though, a single coefficient keeps the
+        test of the table.
         """
-        has_score = type(self)._null_score is not Result._null_score
-        by_score = has_score and self.options.get("variance") != "jackknife"
-        test = ("score" if by_score else "wald") if test is None else test
-        check_choice("test", test, ["score", "wald"])
+        if test is None and type(self)._null_score is Result._null_score:
+            test = "wald"
+        elif test is not None:
+            check_choice("test", test, ["score", "wald"])
         self._usable_coef()
-        run, heading = self._score if test == "score" else self._wald, (self._title, self.formula)
-        return anova_of(saved(self._rows), self._fitted_x(), test, run, heading)
+
+        def run(matrix: NDArray) -> tuple[ScoreTest | WaldTest, Warning | None]:
+            as_in_table = len(matrix) == 1 and self.options.get("variance") == "jackknife"
+            by_wald = as_in_table if test is None else test == "wald"
+            return self._wald(matrix) if by_wald else self._score(matrix)
+
+        return anova_of(saved(self._rows), self._fitted_x(), run, (self._title, self.formula))
 
     def effect(
         self, variable: str, at: Any = None, reference: Any = None, *, level: float = 0.95
@@ -281,7 +287,7 @@ class Result(Reportable):
 
     def _compared_within(self) -> NDArray[np.intp] | None:
         """Give each row's group, if the model compares rows only within groups."""
-        return getattr(self._rows, "stratum", None)
+        return self._rows.stratum if isinstance(self._rows, RiskRows) else None
 
     def _why_not_wald(self) -> str | None:
         """If standard errors do not give the table's limits, say why, with the remedy."""

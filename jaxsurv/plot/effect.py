@@ -12,6 +12,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _FEWEST_FOR_CURVE = 4  # values along a measurement
+_MOST_LETTERS = 50  # that fit side by side under the axis
+_SLANTED: dict[str, Any] = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"}
 _WIDEST = np.log(1000)  # how far limits may stretch the axis of a ratio beyond the estimates
 
 
@@ -59,7 +61,9 @@ def draw_effect(
             ax.vlines(place, lower, upper, color=style["color"], linewidth=1.4)
             entries.append((ax.plot(place, estimate, "o", color=style["color"])[0], name))
     if not curved:
-        ax.set_xticks(range(len(levels)), list(map(canvas.text, levels)))
+        names = list(map(canvas.text, levels))
+        is_crowded = len(names) * max(map(len, names)) > _MOST_LETTERS
+        ax.set_xticks(range(len(names)), names, **_SLANTED if is_crowded else {})
         ax.set_xlim(-0.5, len(levels) - 0.5)
     ax.axhline(int(is_ratio), **canvas.GUIDE)
     ax.set_ylim(low, high)

@@ -30,14 +30,14 @@ class Anova(Reportable):
     ----------
     statistic, df, p : Series
         As in `Result.score_test` or `Result.wald_test`.
-    test : str
-        Which of these it is: "score" or "wald".
+    test : Series
+        Which of these each is: "score" or "wald".
     """
 
     statistic: pd.Series
     df: pd.Series
     p: pd.Series
-    test: str
+    test: pd.Series
     _heading: tuple[str, ...]
     _notes: tuple[str, ...]
     _saved_as = "anova"
@@ -54,14 +54,14 @@ class Anova(Reportable):
 def anova_of(
     rows: Rows,
     x: NDArray,
-    test: str,
     run: Callable[[NDArray], tuple[ScoreTest | WaldTest, Warning | None]],
     heading: tuple[str, ...],
 ) -> Anova:
     """Test every term. `run` tests that the rows of a matrix are 0, and says what is doubtful."""
     found, notes = {}, []
     for label, matrix in _hypotheses(rows, x):
-        found[label], doubt = run(matrix)
+        test, doubt = run(matrix)
+        found[label] = *test, "score" if isinstance(test, ScoreTest) else "wald"
         if doubt is not None:
             notes.append(f"For {label!r}: {doubt}")
             warn(type(doubt)(notes[-1]))
@@ -71,10 +71,14 @@ def anova_of(
             "other factors are 0 or at their reference level, unless its row says otherwise."
         )
         notes.insert(0, note)
-    table = pd.DataFrame(list(found.values()), pd.Index(list(found), name="term"))
-    heading = (f"{test.capitalize()} tests of each term, given the others", *heading)
-    statistic, df, p = (column for _, column in table.items())
-    return Anova(statistic=statistic, df=df, p=p, test=test, _heading=heading, _notes=tuple(notes))
+    index, names = pd.Index(list(found), name="term"), ["statistic", "df", "p", "test"]
+    table = pd.DataFrame(list(found.values()), index, names)
+    kinds = sorted(set(table["test"]))
+    title = f"{kinds[0].capitalize()} tests of each term, given the others"
+    if len(kinds) > 1:
+        title += ", but Wald tests of single coefficients"
+    columns = {name: table[name] for name in names}
+    return Anova(**columns, _heading=(title, *heading), _notes=tuple(notes))
 
 
 def _hypotheses(rows: Rows, x: NDArray) -> Iterator[tuple[str, NDArray]]:

@@ -73,8 +73,8 @@ def test_coxs_is_rs(formula, data, options, expected):
 
 def test_on_new_data_it_is_rs():
     # concordance(fit, newdata=new, cluster=new$id)
-    found = js.cox(TIMES, EYES.query("id <= 800"), cluster="id").concordance(EYES.query("id > 800"))
-    assert_allclose(found, (0.6288260713, 0.033173991085), rtol=1e-9)
+    found = js.cox(TIMES, EYES, cluster="id").concordance(EYES.query("id > 800"))
+    assert_allclose(found, (0.6293662225423, 0.03317778808748), rtol=1e-9)
 
 
 @pytest.mark.parametrize("seed", range(12))

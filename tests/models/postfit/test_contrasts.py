@@ -159,13 +159,13 @@ def test_a_fixed_smoothing_matrix_goes_with_the_coding(pairs, fit):
 
 
 def test_the_non_linear_part_of_a_spline_is_rs_score_test_at_the_linear_fit():
-    # z <- bs(age, df=4)[, 2:4]; f <- coxph(Surv(time, event) ~ trt + age)
-    # coxph(Surv(time, event) ~ trt + age + z, init=c(coef(f), 0, 0, 0), iter.max=0)$score
-    for right in "bs(age, df=4)", "bs(np.log(older), df=4)":
-        fit = js.cox(f"Surv(time, event) ~ trt + {right}", EYES.assign(older=np.exp(EYES.age)))
+    # z <- bs(age, df=3)[, 2:3]; f <- coxph(Surv(time, event) ~ age)
+    # coxph(Surv(time, event) ~ age + z, init=c(coef(f), 0, 0), iter.max=0)$score
+    for right in "bs(age, df=3)", "bs(np.log(older), df=3)":
+        fit = js.cox(f"Surv(time, event) ~ {right}", EYES.assign(older=np.exp(EYES.age)))
         found = fit.anova().to_frame()
-        assert list(found.index) == ["trt", right, f"{right}, non-linear part"]
-        assert_allclose(found.iloc[2, :2], [1.488843290828, 3], rtol=1e-6)
+        assert list(found.index) == [right, f"{right}, non-linear part"]
+        assert_allclose(found.iloc[1, :2], [0.7567170284899, 2], rtol=1e-6)
 
 
 @pytest.mark.filterwarnings("ignore:The effect of .* rests on")
@@ -185,10 +185,16 @@ def test_anova_tests_a_term_with_its_interactions_whatever_the_coding(tmp_path):
     found, row = one.anova(), "trt, with its interactions"
     assert found.p[row] == pytest.approx(other.anova().p[row], rel=1e-5)
     assert found.p["trt"] > 100 * other.anova().p["trt"]
-    assert (found.test, found.df[row]) == ("score", 2)
+    assert (found.test[row], found.df[row]) == ("score", 2)
     assert "reference level" in found.table("latex")
     found.save(tmp_path / "anova.json")
     assert js.load(tmp_path / "anova.json").summary() == found.summary()
+
+    # Under the jackknife, a single coefficient keeps the test of the table.
+    jackknife = replace(one, options=one.options | {"variance": "jackknife"}, df=12.0)
+    found = jackknife.anova()
+    assert found.p["trt"] == pytest.approx(jackknife.to_frame().p["trt"])
+    assert found.p[row] == pytest.approx(one.anova().p[row])
 
 
 def test_a_random_effects_mean_keeps_its_own_test_and_enters_no_sum():
