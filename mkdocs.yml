@@ -42,6 +42,7 @@ nav:
       - Which model: choosing.md
       - Data and files: data.md
       - Variances: variances.md
+      - After the fit: after-the-fit.md
       - Results, tables and saving: tables.md
       - Plots: plots.md
       - Command line: command-line.md

@@ -31,6 +31,8 @@ from .models.logrank import LogrankTest as LogrankTest
 from .models.logrank import logrank_test as logrank_test
 from .models.negative_binomial import NegativeBinomialResult as NegativeBinomialResult
 from .models.negative_binomial import negative_binomial as negative_binomial
+from .models.pooling import PooledResult as PooledResult
+from .models.pooling import pool as pool
 from .models.recurrent import ModelSelection as ModelSelection
 from .models.recurrent import RecurrentResult as RecurrentResult
 from .models.recurrent import recurrent_aft as recurrent_aft
@@ -39,6 +41,9 @@ from .models.result import Result as Result
 from .models.trend import TrendResult as TrendResult
 from .models.trend import TrendTest as TrendTest
 from .models.trend import gap_trend as gap_trend
+from .postfit.anova import Anova as Anova
 from .postfit.check import Check as Check
+from .postfit.concordance import Concordance as Concordance
+from .postfit.effect import Effect as Effect
 from .postfit.hypotheses import ScoreTest as ScoreTest
 from .postfit.hypotheses import WaldTest as WaldTest

@@ -54,16 +54,26 @@ class Design:
                 f"{listing(self._unrepeatable)} would be computed from the new data and not from "
                 "the fit's. Fit again with a column made beforehand."
             )
+        arrays, missing = self._read(newdata)
+        remedy = "Fill it in or leave those rows out."
+        for factor, blank in missing.items():
+            problem = f"{names.restore(factor)!r} is missing in the new data"
+            refuse(blank, newdata.index, problem, remedy)
+        return self._coded(arrays, newdata.index)
+
+    def missing(self, newdata: pd.DataFrame) -> NDArray[np.bool_]:
+        """Flag the rows of `newdata` in which some term is missing, which `matrix` refuses."""
+        return np.logical_or.reduce(list(self._read(newdata)[1].values()))
+
+    def _read(self, newdata: pd.DataFrame) -> tuple[dict[str, Any], dict[str, NDArray]]:
+        """Give the columns under their stand-ins, and where each factor is missing."""
+        names = self._stand_ins
         arrays = {
             names.stand_in(name): _as_in_fit(columns.column(newdata, name), dtype)
             for name, dtype in self.dtypes.items()
         }
         missing = Missing({k: pd.Series(array) for k, array in arrays.items()}, names, len(newdata))
-        remedy = "Fill it in or leave those rows out."
-        for factor in factors_of(self._spec.formula):
-            problem = f"{names.restore(factor)!r} is missing in the new data"
-            refuse(missing.of(factor), newdata.index, problem, remedy)
-        return self._coded(arrays, newdata.index)
+        return arrays, {factor: missing.of(factor) for factor in factors_of(self._spec.formula)}
 
     def _coded(self, arrays: dict[str, Any], index: pd.Index) -> NDArray[np.float64]:
         x, spec = _evaluate(self._spec, arrays, index, self._stand_ins)

@@ -34,6 +34,7 @@ from jaxsurv.models.regression import Part, Regression
 from jaxsurv.models.result import Result
 from jaxsurv.options import FRAILTIES, VARIANCES, check_level
 from jaxsurv.postfit.check import Check
+from jaxsurv.postfit.concordance import Concordance
 from jaxsurv.postfit.predictions import (
     prediction_table,
     time_grid,
@@ -133,6 +134,15 @@ class AdditiveResult(Result):
         key = null_path_key(n_resamples, seed)
         return self._fitted().check(key, n_resamples)
 
+    def concordance(self, data: pd.DataFrame | None = None) -> Concordance:
+        """Give Harrell's C as for any fit, unless there are random effects."""
+        if self._rows.n_second:
+            raise ValueError(
+                "with random effects the order of the fitted hazards changes over time, so there "
+                "is no concordance: fit those terms as fixed"
+            )
+        return super().concordance(data)
+
     @property
     def _as_fixed(self) -> tuple[NDArray, NDArray] | None:
         """The coefficients and covariance if all terms are fixed. Files of format 1 lack them."""
@@ -149,6 +159,15 @@ class AdditiveResult(Result):
         coef, cov = self._as_fixed
         z = z.mask(self._is_random, coef / np.sqrt(np.diag(cov)))
         return z, p.mask(self._is_random, stdtr(self.df, -z))
+
+    def _why_not_wald(self) -> str | None:
+        reason = "the estimate of a random effect's mean is far from normal. Fit the term as fixed"
+        return reason if self._rows.n_second else None
+
+    def _combined(self, matrix: NDArray, level: float) -> pd.DataFrame:
+        if matrix[:, self._is_random].any():
+            raise ValueError(f"this sum of coefficients has no limits: {self._why_not_wald()}")
+        return super()._combined(matrix, level)
 
     def _tested(self, chosen: NDArray[np.bool_]) -> tuple[NDArray, NDArray]:
         if self._as_fixed is None or not self._is_random[chosen].any():

@@ -148,6 +148,13 @@ class AFTResult(Result):
         note = "A term with only two values fits any form, and has no p-value."
         return check_of("Cumulative residuals", paths, unit * statistic, p, note)
 
+    def _recoded(self, to_new: NDArray) -> Self:
+        fit = super()._recoded(to_new)
+        if smoothing_name(self.options.get("smoothing")) not in ("identity", "matrix"):
+            return fit
+        smoothing = to_new @ self.details["smoothing"] @ to_new.T
+        return replace(fit, options=self.options | {"smoothing": smoothing})
+
     def _null_score(self, held: NDArray[np.bool_]) -> NullScore:
         from jaxsurv.core.aft.fit import rank_null_score
 

@@ -75,6 +75,7 @@ class TerminalResult(Result):
     """The model of the terminal event in a joint fit."""
 
     _rows: HistoryRows | None = None
+    _of_terminal_event = True
 
     def _null_score(self, held: NDArray[np.bool_]) -> NullScore:
         return _joint_null_score(self, saved(self._rows), "terminal", held)

@@ -175,6 +175,8 @@ class Regression(Model[View, Fitted]):
             if self.variance not in takers:
                 options.pop(name, None)
         shared: dict[str, Any] = {"model": self.name, "formula": formula, "options": options}
+        naming = (name for name, own in self.options().items() if own.option.column)
+        shared["_columns"] = self.values(*naming)
         remarks = [self.remarks(view, found) if found.converged else (), *[()] * len(parts[1:])]
         first, *others = (
             shared | self._fields(part, block, (*part.rows.notes, *own, *map(str, doubts)))

@@ -49,10 +49,13 @@ DATA: dict[str, tuple[type, Keys]] = {
 # its public fields are stored under their own names: a release has promised to keep both.
 RESULTS: dict[str, Keys] = {
     "regression": _keys(title="_title", ratio="_ratio", terms="_terms", rows="_rows")
-    | _keys(influence="_influence", correction="_correction", kept="_kept"),
+    | _keys(influence="_influence", correction="_correction", kept="_kept", columns="_columns"),
     "curves": _keys(title="_title", groups="_groups", steps="_steps", followed="_followed"),
     "test": _keys(title="_title", groups="_groups"),
     "check": _keys(title="_title", paths="_paths", notes="_notes"),
+    "anova": _keys(heading="_heading", notes="_notes"),
+    "effect": _keys(table="_table", ratio="_ratio", measured="_measured")
+    | _keys(heading="_heading", notes="_notes"),
     "comparison": _keys(values="_values", cells="_cells", notes="_notes"),
     "selection": _keys(checks="_checks"),
 }

@@ -40,6 +40,8 @@ def main():
     found = dict(results())
     found["check"] = found["gap_aft"].check(n_resamples=5)
     found["comparison"] = js.compare([found["gap_aft"], found["cox_frailty"]])
+    found["anova"], found["effect"] = found["gap_aft"].anova(), found["gap_aft"].effect("group")
+    found["pooled"] = js.pool([found["huang_wang"]] * 2)
     joint = MODELS["recurrent_aft"]
     candidates = {"event_models": ["aft"], "terminal_models": ["aft"], "n_resamples": 5}
     found["selection"] = joint._replace(function="select_recurrent_model").fit(
