@@ -3,7 +3,7 @@
 Only this module imports matplotlib, and it does so only when a figure is drawn.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -35,6 +35,27 @@ def text(label: Any) -> str:
     """Escape a name, so that matplotlib shows it as it was typed and not as mathematics."""
     parts = label if isinstance(label, tuple) else (label,)
     return ", ".join(map(str, parts)).replace("$", r"\$")
+
+
+def width(words: Iterable[str], size: Any = None, weight: str | None = None) -> float:
+    """Measure the widest of some unescaped texts in points, without drawing the figure."""
+    from matplotlib.font_manager import FontProperties
+    from matplotlib.textpath import text_to_path
+
+    font, measure = (
+        FontProperties(size=size, weight=weight),
+        text_to_path.get_text_width_height_descent,
+    )
+    lines = {line for each in words for line in each.splitlines()}
+    # Hinting widens small text on a screen by a few percent.
+    return 1.05 * max((measure(line, font, ismath=False)[0] for line in lines), default=0.0)
+
+
+def points(size: Any = None) -> float:
+    """Convert a size of font, such as "small", to points in the current style."""
+    from matplotlib.font_manager import FontProperties
+
+    return FontProperties(size=size).get_size_in_points()
 
 
 def line_style(number: int) -> dict[str, Any]:

@@ -19,6 +19,7 @@ MOST_LINES = 20  # the most curves that a legend, or a table of numbers at risk,
 MOST_NAMED = 40  # the most subjects whose ids fit along an axis
 _MOST_TICKS = 500  # more marks of censoring than this would only thicken the line
 _FINE_GRID = 20  # a prediction at fewer times is drawn as points, since its steps are unknown
+_MARGIN = 80  # points; a longer name of a group stands above its numbers at risk, and not beside
 _LABELS = {"survival": "Survival probability", "mean": "Mean number of events"}
 
 
@@ -40,7 +41,7 @@ class Check(Protocol):
 def draw_curves(
     curves: Curves,
     ax: "Axes | None",
-    ends: Sequence[float],
+    ends: Sequence[float] | None,
     *,
     bands: bool,
     at_risk: bool,
@@ -49,26 +50,24 @@ def draw_curves(
     """Draw the figure of `Curves.plot`.
 
     Each group's curve is dotted after its time in `ends`, beyond which few subjects are at risk.
+    Curves that a fit predicts have no counts, and so no `ends`, ticks or numbers at risk.
     """
     table = curves.to_frame()
-    groups = list(canvas.by_group(table))
-    at_risk = at_risk and len(groups) <= MOST_LINES
-    ax = canvas.axes(ax, 4.2 + 0.2 * at_risk * (len(groups) + 1))
+    groups, counted = list(canvas.by_group(table)), "at_risk" in table
+    at_risk = at_risk and counted and len(groups) <= MOST_LINES
+    # A long name would squeeze the axes, or run into the panel beside them.
+    stacked = at_risk and canvas.width((canvas.text(name) for name, _ in groups), "small") > _MARGIN
+    ax = canvas.axes(ax, 4.2 + 0.2 * at_risk * (len(groups) * (1 + stacked) + 1))
     column, origin = ("survival", 1.0) if "survival" in table else ("mean", 0.0)
     entries = []
     for number, (name, steps) in enumerate(groups):
-        whole = _step(ax, steps, column, origin, number, bands)
-        time, height = whole.get_data()
-        supported = np.append(time[time <= ends[number]], ends[number])
-        solid = height[time.searchsorted(supported, side="right") - 1]
-        (line,) = ax.step(supported, solid, where="post", **canvas.line_style(number))
+        line = _step(ax, steps[steps[column].notna()], column, origin, number, bands)
+        if counted and ends is not None:
+            line = _solid_until(ax, line, ends[number], number)
         entries.append((line, name))
-        whole.set(linestyle=":", linewidth=1.1)
-        if len(ticks := steps.loc[steps["censored"] > 0, column]) <= _MOST_TICKS:
+        if counted and len(ticks := steps.loc[steps["censored"] > 0, column]) <= _MOST_TICKS:
             ax.plot(ticks.index, ticks, "|", color=f"C{number}", markersize=5, markeredgewidth=0.8)
     _finish(ax, _LABELS[column], entries, table.index.names[:-1])
-    if any(steps.index[-1] > end for (_, steps), end in zip(groups, ends, strict=True)):
-        ax.set_title("dotted: few at risk", loc="right", fontsize="small", color="0.4")
     if times is not None:
         grid = curves.to_frame(times).index.unique(-1)
         ax.set_xticks(grid)
@@ -76,7 +75,7 @@ def draw_curves(
     if at_risk:
         ticks_shown = [tick for tick in ax.get_xticks() if 0 <= tick <= ax.get_xlim()[1]]
         ax.set_xticks(ticks_shown)
-        _numbers_at_risk(ax, curves.to_frame(ticks_shown))
+        _numbers_at_risk(ax, curves.to_frame(ticks_shown), stacked)
     return ax
 
 
@@ -199,6 +198,17 @@ def _step(
     return ax.step(time, np.append(origin, steps[column]), where="post", **style)[0]
 
 
+def _solid_until(ax: "Axes", whole: Any, end: float, number: int) -> Any:
+    """Make a curve dotted, and draw it again as a solid line up to `end`."""
+    time, height = whole.get_data()
+    supported = np.append(time[time <= end], end)
+    solid = height[time.searchsorted(supported, side="right") - 1]
+    whole.set(linestyle=":", linewidth=1.1)
+    if time[-1] > end:
+        ax.set_title("dotted: few at risk", loc="right", fontsize="small", color="0.4")
+    return ax.step(supported, solid, where="post", **canvas.line_style(number))[0]
+
+
 def _finish(ax: "Axes", label: str, entries: list[tuple[Any, Any]], names: Any) -> None:
     """Label and limit the axes, and add a legend whose title is the `names` of the groups."""
     ax.set(xlabel="Time", ylabel=label, xlim=(0, None))
@@ -209,26 +219,34 @@ def _finish(ax: "Axes", label: str, entries: list[tuple[Any, Any]], names: Any) 
         canvas.legend(ax, entries, title, **(canvas.BESIDE if len(entries) > 6 else {}))
 
 
-def _numbers_at_risk(ax: "Axes", table: pd.DataFrame) -> None:
-    """Write each group's numbers at risk below the axes, at the times of the `table`."""
+def _numbers_at_risk(ax: "Axes", table: pd.DataFrame, stacked: bool) -> None:
+    """Write each group's numbers at risk below the axes, at the times of the `table`.
 
-    def write(words: str, x: float, line: int, left: bool = False, **style: Any) -> None:
+    A group's name is to the left of its numbers or, if `stacked`, on a line of its own above them.
+    """
+    shown = table["at_risk"].map(lambda size: f"{size:,.1f}".removesuffix(".0")).to_frame()
+    groups, size = list(canvas.by_group(shown)), canvas.points("small")
+    # The first numbers may be centred on the axis, so half of them reaches into the margin.
+    overhang = canvas.width((steps.iat[0, 0] for _, steps in groups if len(steps)), "small") / 2
+
+    def write(words: str, time: float | None, line: int, **style: Any) -> None:
+        is_name = time is None
         ax.annotate(
             words,
-            (x, 0),
-            (-18 * left, -40 - 13 * line),
-            xycoords=ax.transAxes if left else ax.get_xaxis_transform(),
+            (time or 0, 0),
+            (-(overhang + size * (not stacked)) * is_name, -size * (0.6 + 1.5 * line)),
+            xycoords=(ax.transAxes if is_name else ax.get_xaxis_transform(), ax.xaxis.label),
             textcoords="offset points",
-            horizontalalignment="right" if left else "center",
+            horizontalalignment=("left" if stacked else "right") if is_name else "center",
             verticalalignment="top",
             fontsize="small",
             annotation_clip=False,
             **style,
         )
 
-    named = table.index.nlevels > 1
-    write("At risk", 0, 0, left=True, fontweight="bold")
-    for number, (name, steps) in enumerate(canvas.by_group(table)):
-        write(canvas.text(name), 0, number + named, left=True, color=f"C{number}")
-        for time, size in zip(steps.index, steps["at_risk"], strict=True):
-            write(f"{size:,.1f}".removesuffix(".0"), time, number + named, color=f"C{number}")
+    write("At risk", None, 0, fontweight="bold")
+    for number, (name, steps) in enumerate(groups):
+        line = bool(name) + number * (1 + stacked)
+        write(canvas.text(name), None, line, color=f"C{number}")
+        for time, words in steps["at_risk"].items():
+            write(words, time, line + stacked, color=f"C{number}")

@@ -3,6 +3,7 @@
 import io
 import subprocess
 import sys
+from itertools import combinations
 from pathlib import Path
 from types import SimpleNamespace
 from xml.etree import ElementTree
@@ -16,6 +17,7 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 import jaxsurv as js
+from jaxsurv.plot.curves import draw_curves
 from jaxsurv.postfit.check import path_frame
 
 ODD = ["<b>", "50%_x", "$a$", "_x", "=1+1", r"$\nonsense$"]
@@ -35,6 +37,15 @@ def words(ax):
     with mpl.rc_context({"svg.fonttype": "none"}):
         ax.figure.savefig(file, format="svg")
     return [node.text for node in ElementTree.fromstring(file.getvalue()).iterfind(".//{*}text")]
+
+
+def touching(panels):
+    """The pairs of texts, or of a text and a panel, that overlap."""
+    panels[0].figure.draw_without_rendering()
+    texts = (text for ax in panels for text in (*ax.texts, ax.xaxis.label, ax.yaxis.label))
+    things = [*panels, *(text for text in texts if text.get_text())]
+    boxes = [(thing, thing.get_window_extent()) for thing in things]
+    return [(a, b) for (a, own), (b, other) in combinations(boxes, 2) if own.overlaps(other)]
 
 
 @pytest.fixture(scope="module")
@@ -74,6 +85,29 @@ def test_a_curve_is_solid_only_while_ten_are_at_risk():
     assert whole.get_xdata()[-1] == KIDNEY["time"].max()
     assert solid.get_xdata()[-1] == KIDNEY["time"].nlargest(10).min()
     assert "dotted: few at risk" in words(ax)
+
+
+@pytest.mark.parametrize("name", ["a", "Interferon gamma, three times a week"])
+@pytest.mark.parametrize("font", [10, 15])
+def test_no_name_touches_a_number_at_risk_or_another_panel(name, font):
+    data = KIDNEY.assign(arm=np.resize([name, "b"], 76), w=12345.67)
+    curves = js.kaplan_meier("Surv(time, event) ~ arm", data, weights="w")
+    with mpl.rc_context({"font.size": font}):
+        panels = pyplot.subplots(2, 2, figsize=(1.2 * font, font), layout="constrained")[1].ravel()
+        for ax in panels:
+            curves.plot(ax, times=[0, 200, 400])
+        assert not touching(panels)
+
+
+def test_predicted_curves_have_no_counts_and_stop_where_they_are_unknown():
+    index = pd.MultiIndex.from_product([["a", "b"], [1.0, 2.0, 3.0]], names=["arm", "time"])
+    mean = pd.Series([1, 2, 3, 2, 4, np.nan], index)
+    table = pd.DataFrame({"mean": mean, "se": 0.1, "lower": mean - 0.2, "upper": mean + 0.2})
+    curves = SimpleNamespace(to_frame=lambda: table)
+    ax = draw_curves(curves, None, None, bands=True, at_risk=True, times=None)
+    assert [line.get_xydata()[-1].tolist() for line in ax.lines] == [[3, 3], [2, 4]]
+    assert {line.get_linestyle() for line in ax.lines} == {"-"}
+    assert (len(ax.collections), len(ax.texts), ax.get_title("right")) == (2, 0, "")
 
 
 def test_odd_names_stay_text(fit):
