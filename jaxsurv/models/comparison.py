@@ -8,7 +8,9 @@ import pandas as pd
 
 from jaxsurv.models.result import Result
 from jaxsurv.options import check_count
-from jaxsurv.output.tables import Report, format_cell
+from jaxsurv.output.outline import Chosen, Labels, lined_up, scale_of
+from jaxsurv.output.tables import Report
+from jaxsurv.postfit import paper
 from jaxsurv.postfit.report import Reportable
 
 _COUNTS = {"rows": "n_rows", "subjects": "n_subjects", "events": "n_events"}
@@ -39,6 +41,8 @@ def compare(
     level: float = 0.95,
     ratios: bool = False,
     digits: int = 3,
+    labels: Labels = None,
+    terms: Chosen = None,
 ) -> Comparison:
     """Put the coefficients of several fits side by side, for a paper.
 
@@ -52,6 +56,8 @@ def compare(
         Show exp(coef), the time or hazard ratio, in place of the coefficient.
     digits : int
         The significant digits shown. CSV has them all.
+    labels, terms
+        As in `Result.table`. A term need not be in every fit.
 
     Examples
     --------
@@ -63,23 +69,22 @@ def compare(
     """
     check_count("digits", digits, least=1, most=17)
     named = _named(fits)
-    values = {name: _values(name, fit, level, ratios) for name, fit in named.items()}
-    terms = pd.Index(dict.fromkeys(t for own in values.values() for t in own.index), name="term")
-    columns = [
-        column
-        for name, fit in named.items()
-        for column in _columns(name, fit, values[name], terms, ratios, digits)
-    ]
-    notes = [f"In parentheses: {100 * level:g}% confidence limits."]
-    notes += [f"{name} did not converge." for name, fit in named.items() if not fit.converged]
-    notes += [f"{name}: {note}" for name, fit in named.items() for note in fit.notes]
-    cells = pd.DataFrame(
-        list(zip(*(cells for _, cells in columns), strict=True)),
-        [*terms, "estimate", *_COUNTS],
-        [name for name, _ in columns],
+    lines = lined_up(list(named.values()), labels, terms)
+    values, columns, failures, notes = {}, [], [], []
+    for number, (name, fit) in enumerate(named.items()):
+        values[name] = _values(name, fit, level, ratios).loc[paper.coefficients(lines, number)]
+        cells = paper.arranged(paper.estimates(values[name], name, digits), lines, number)
+        columns.append(pd.concat([cells, _below(fit, ratios).set_axis(cells.columns, axis=1)]))
+        failures += [] if fit.converged else [f"{name} did not converge."]
+        own = map(paper.naming_of(fit, labels).reworded, fit.notes)
+        notes += [f"{name}: {note}" for note in (*paper.left_out(fit, lines, labels, number), *own)]
+
+    index = pd.Index(dict.fromkeys(t for own in values.values() for t in own.index), name="term")
+    return Comparison(
+        _values=pd.concat({name: own.reindex(index) for name, own in values.items()}, axis=1),
+        _cells=pd.concat(columns, axis=1),
+        _notes=(f"In parentheses: {100 * level:g}% confidence limits.", *failures, *notes),
     )
-    table = pd.concat({name: own.reindex(terms) for name, own in values.items()}, axis=1)
-    return Comparison(_values=table, _cells=cells, _notes=tuple(notes))
 
 
 def _named(fits: Mapping[str, Result] | Iterable[Result]) -> dict[str, Result]:
@@ -96,24 +101,14 @@ def _named(fits: Mapping[str, Result] | Iterable[Result]) -> dict[str, Result]:
 
 
 def _values(name: str, fit: Result, level: float, ratios: bool) -> pd.DataFrame:
-    table = fit.to_frame(level)
     if not ratios:
-        return table
+        return fit.to_frame(level)
     if not fit._ratio:
         raise ValueError(f"exp(coef) is no ratio in {name!r}: compare with ratios=False")
-    return fit._ratios(level).assign(p=table["p"])
+    return paper.numbers(fit, level, ratios)
 
 
-def _columns(
-    name: str, fit: Result, values: pd.DataFrame, terms: pd.Index, ratios: bool, digits: int
-) -> list[tuple[str, list[str]]]:
-    """Write the two columns of one fit: the estimates with their limits, and the p-values."""
-    estimates, p = dict.fromkeys(terms, ""), dict.fromkeys(terms, "")
-    for term, row in values.iterrows():
-        numbers = row.iloc[0], row["lower"], row["upper"]
-        estimates[term] = "{} ({}, {})".format(*(format_cell(n, digits=digits) for n in numbers))
-        p[term] = format_cell(row["p"], "p")
-    # A benefit is positive as a log time ratio and negative as a log hazard ratio.
-    scale = fit._ratio if ratios else f"log {fit._ratio}" if fit._ratio else "coefficient"
-    below = [scale, *(f"{getattr(fit, field):,}" for field in _COUNTS.values())]
-    return [(name, [*estimates.values(), *below]), ("p", [*p.values(), *[""] * len(below)])]
+def _below(fit: Result, ratios: bool) -> pd.DataFrame:
+    """Write the rows under a fit's estimates, with an empty column under its p-values."""
+    counts = {name: f"{getattr(fit, field):,}" for name, field in _COUNTS.items()}
+    return pd.Series({"estimate": scale_of(fit._ratio, ratios)} | counts).to_frame().assign(p="")

@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 WIDTH = 100  # the number of characters at which headings and notes are wrapped
+INDENT = "\N{EM SPACE}"  # before a name, it sets the row under a heading, in each style's own way
 
 
 class Table(NamedTuple):
@@ -64,8 +65,13 @@ class Report(str):
 
     def _then(self, other: "Report") -> "Report":
         """Return this report with another below it."""
-        joined = str.__new__(Report, f"{self}\n\n{other}")
-        joined._sections = self._sections + other._sections
+        return Report._of(self._sections + other._sections)
+
+    @staticmethod
+    def _of(sections: Sequence[tuple[Table, "pd.DataFrame"]]) -> "Report":
+        """Put several tables below one another."""
+        joined = str.__new__(Report, "\n\n".join(as_text(shown) for shown, _ in sections))
+        joined._sections = tuple(sections)
         return joined
 
     def _styled(self, style: str) -> str:
@@ -141,7 +147,7 @@ def aligned(table: Table) -> list[str]:
 
     # The header goes in as an ordinary row, because tabulate would widen the columns of a real one.
     return tabulate(
-        [list(map(one_line, line)) for line in table.lines],
+        [[one_line(cell).replace(INDENT, "  ") for cell in line] for line in table.lines],
         tablefmt="plain",
         colalign=["left"] * table.n_names,
         stralign="right",
@@ -182,7 +188,7 @@ def escape_markdown(text: str) -> str:
     """Escape text for a paragraph or a cell of Markdown."""
     escaped = re.sub(r"[\\`*_\[\]<>|&~$#!@]|:(?=\S)|(?<=www)\.", r"\\\g<0>", one_line(text))
     # Text that begins like "1. " or "- " would start a list.
-    return re.sub(r"^(\d*)([-+.)])(?=\s|$|-)", r"\1\\\2", escaped)
+    return re.sub(r"^(\d*)([-+.)])(?=\s|$|-)", r"\1\\\2", escaped).replace(INDENT, "&emsp;")
 
 
 # LaTeX
@@ -238,6 +244,7 @@ _LATEX = {
     **{sign: "\\" + sign for sign in "&%$#_{}"},
     **{sign: "{" + sign + "}" for sign in "[]*"},  # after \\, these would start its option
     "\\": r"\textbackslash{}",
+    INDENT: r"\quad{}",
     "~": r"\textasciitilde{}",
     "^": r"\textasciicircum{}",
     "<": r"\textless{}",

@@ -4,6 +4,7 @@ The names below are public; the modules are not.
 """
 
 from jaxsurv.plot.curves import baseline, predicted
-from jaxsurv.plot.estimates import forest, study
+from jaxsurv.plot.estimates import study
+from jaxsurv.plot.forests import forest
 
 __all__ = ["baseline", "forest", "predicted", "study"]

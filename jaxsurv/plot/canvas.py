@@ -16,6 +16,10 @@ WIDTH = 6.4
 GUIDE: dict[str, Any] = {"color": "0.55", "linewidth": 0.8, "linestyle": "--", "zorder": 0}
 # The arguments that place a legend beside the axes, for when it has no room inside them.
 BESIDE: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
+LARGEST_LOG = (
+    100.0  # of a ratio that is drawn; the ticks of a log scale overflow well before it does
+)
+_MARKERS = "osD^vP"
 _LINES = ("-", "--", ":", "-.")
 _TALLEST = 40.0  # inches
 
@@ -37,7 +41,7 @@ def text(label: Any) -> str:
     return ", ".join(map(str, parts)).replace("$", r"\$")
 
 
-def width(words: Iterable[str], size: Any = None, weight: str | None = None) -> float:
+def width(words: Iterable[str], size: Any = None, weight: Any = None) -> float:
     """Measure the widest of some unescaped texts in points, without drawing the figure."""
     from matplotlib.font_manager import FontProperties
     from matplotlib.textpath import text_to_path
@@ -84,17 +88,29 @@ def label_rows(ax: "Axes", names: Sequence[Any]) -> None:
     ax.tick_params(axis="y", length=0)
 
 
+def intervals(ax: "Axes", y: Any, value: Any, lower: Any, upper: Any, number: int) -> Any:
+    """Draw points with their intervals, and return the artist of the points."""
+    ax.hlines(y, lower, upper, color=f"C{number}", linewidth=1.4)
+    return ax.plot(value, y, _MARKERS[number % len(_MARKERS)], color=f"C{number}", markersize=5)[0]
+
+
 def log_axis(ax: "Axes") -> None:
-    """Give the horizontal axis a log scale with plain numbers, such as 0.5, 1 and 2."""
+    """Give the horizontal axis a log scale with plain numbers."""
+    ax.set_xscale("log")
+    plain_ticks(ax, *ax.get_xlim())
+
+
+def plain_ticks(ax: Any, low: float, high: float) -> None:
+    """Mark a log scale between these ends with numbers such as 0.5, 1 and 2."""
     from matplotlib.ticker import LogLocator, MaxNLocator
 
-    ax.set_xscale("log")
-    low, high = ax.get_xlim()
-    if high < 1000 * low:
-        even = MaxNLocator(6, steps=[1, 2, 5, 10])
-        ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)) if high > 5 * low else even)
+    if high < 4 * low:
+        ax.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
+    elif high < 300 * low:
+        steps = (1, 1.5, 2, 3, 5, 7) if high < 10 * low else (1, 2, 5)
+        ax.xaxis.set_major_locator(LogLocator(subs=steps))
     ax.xaxis.set_major_formatter("{x:g}")
-    ax.tick_params(axis="x", which="minor", bottom=False, labelbottom=False)
+    ax.tick_params(axis="x", which="minor", length=0, labelbottom=False, labeltop=False)
 
 
 def by_group(table: pd.DataFrame) -> Iterator[tuple[tuple, pd.DataFrame]]:

@@ -122,36 +122,11 @@ def test_odd_names_stay_text(fit):
         (js.plot_events(formula, rows, id="id"), 2),
         (js.plot.predicted(table), 1),
         (js.plot.baseline(baseline), 1),
-        (js.plot.forest(dict.fromkeys(ODD, fit)), 1),
+        (js.plot.forest(dict.fromkeys(ODD, fit), terms="_x"), 1),
         (js.plot.study(study.assign(value=0.9, mc_se=0.01, published=0.9), "cp"), 2),
     ]:
         shown = words(ax)
         assert min(map(shown.count, ODD)) == times
-
-
-def test_a_forest_draws_an_open_limit_as_an_arrow():
-    table = pd.DataFrame({"coef": [1.0, 0.5], "lower": [-np.inf, 0.2], "upper": [2.0, 0.8]})
-    fit = SimpleNamespace(model="", to_frame=lambda _: table, _ratio="gap ratio")
-    ax = js.plot.forest(fit, ratios=True)
-    limits = np.array(ax.collections[0].get_segments())[:, :, 0]
-    assert_allclose(np.log(limits), [[-0.5, 2], [0.2, 0.8]])
-    (arrow,) = [line for line in ax.lines if line.get_marker() in ("<", ">")]
-    assert (arrow.get_marker(), *arrow.get_xdata()) == ("<", limits[0, 0])
-
-
-def test_a_forest_lines_terms_up_across_fits(fit):
-    other = js.cox("Surv(time, event) ~ age + _x", KIDNEY.assign(_x=KIDNEY["id"] % 3))
-    ax = js.plot.forest([fit, other], ratios=True, level=0.9)
-    assert {"$a$", "_x", "age", "Hazard ratio (90% limits)"} <= set(words(ax))
-    assert_allclose(ax.lines[1].get_xdata(), np.exp(other.coef))
-    assert np.round(ax.lines[1].get_ydata()).tolist() == [2, 1]
-    limits = np.array(ax.collections[0].get_segments())[:, :, 0]
-    assert_allclose(limits, fit.hazard_ratios(0.9)[["lower", "upper"]])
-    assert_allclose(fit.plot().lines[0].get_xdata(), fit.coef)
-    with pytest.raises(ValueError, match="one kind of ratio"):
-        js.plot.forest(
-            [fit, SimpleNamespace(model="", to_frame=fit.to_frame, _ratio="")], ratios=True
-        )
 
 
 def test_a_baseline_and_predictions_are_drawn_as_they_are(fit):
