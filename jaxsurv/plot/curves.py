@@ -227,7 +227,9 @@ def _numbers_at_risk(ax: "Axes", table: pd.DataFrame, stacked: bool) -> None:
     shown = table["at_risk"].map(lambda size: f"{size:,.1f}".removesuffix(".0")).to_frame()
     groups, size = list(canvas.by_group(shown)), canvas.points("small")
     # The first numbers may be centred on the axis, so half of them reaches into the margin.
-    overhang = canvas.width((steps.iat[0, 0] for _, steps in groups if len(steps)), "small") / 2
+    overhang = (
+        canvas.width((steps["at_risk"].iloc[0] for _, steps in groups if len(steps)), "small") / 2
+    )
 
     def write(words: str, time: float | None, line: int, **style: Any) -> None:
         is_name = time is None
@@ -248,5 +250,5 @@ def _numbers_at_risk(ax: "Axes", table: pd.DataFrame, stacked: bool) -> None:
     for number, (name, steps) in enumerate(groups):
         line = bool(name) + number * (1 + stacked)
         write(canvas.text(name), None, line, color=f"C{number}")
-        for time, words in steps["at_risk"].items():
+        for time, words in zip(steps.index, steps["at_risk"], strict=True):
             write(words, time, line + stacked, color=f"C{number}")

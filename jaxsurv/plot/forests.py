@@ -1,5 +1,6 @@
 """Forest plots: a line for each estimate, between its name and its numbers."""
 
+import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, runtime_checkable
 
@@ -66,7 +67,7 @@ class Entry(NamedTuple):
 
     text: str
     depth: int = 0
-    limits: Sequence[float] | None = None  # the coefficient, and its lower and upper limits
+    limits: Any = None  # the coefficient, and its lower and upper limits
     fit: int = 0  # the number of the fit whose scale and colour it has
     cells: Mapping[str, str] = {}  # text for the columns to the right, by their headers
 
@@ -119,6 +120,8 @@ def draw_forest(
     ratios: bool,
     digits: int,
     headers: Sequence[str] = ("",),
+    title: str = "",
+    footnote: str = "",
 ) -> "Axes":
     """Draw the entries. In the `headers` of their columns, "" stands for that of the estimates."""
     check_count("digits", digits, least=1, most=17)
@@ -133,20 +136,28 @@ def draw_forest(
     limits = f"({100 * level:g}% limits)"
     quantity = scales[0].capitalize() if ratios and not is_mixed else "Estimate"
     columns = {header: [entry.cells.get(header, "") for entry in entries] for header in headers}
-    columns[""] = [_estimate(entry, ratios, digits) for entry in entries]
-    columns = {header or f"{quantity} {limits}": cells for header, cells in columns.items()}
+    columns[""] = [_typeset(written(entry, ratios, digits)) for entry in entries]
+    columns = {
+        _header(header or f"{quantity} {limits}"): cells for header, cells in columns.items()
+    }
     if is_mixed:
         columns["Scale"] = ["" if e.limits is None else scales[e.fit] for e in entries]
 
     widths = [_width(header, cells) for header, cells in columns.items()]
     text_width = (_names_width(entries) + sum(widths)) / 72
     line_height = 1.75 * canvas.points() / 72
-    height = line_height * (len(entries) + 5 + 3 * any(mirrored))
+    height = line_height * (len(entries) + 5.5 + 3 * any(mirrored) + bool(footnote))
     ax = canvas.axes(ax, height, max(canvas.WIDTH, _PLOT_WIDTH + text_width))
 
     _draw_estimates(ax, entries, mirrored, ratios)
     _write_names(ax, entries)
     _write_columns(ax, columns, widths)
+    if title:
+        ax.set_title(canvas.text(title), fontsize="medium", fontweight="bold")
+    if footnote:
+        below: dict[str, Any] = {"xycoords": (ax.transAxes, ax.xaxis.label), "va": "top"}
+        shift = -_names_width(entries), -8 - canvas.points()
+        ax.annotate(footnote, (0, 0), shift, textcoords="offset points", fontsize="small", **below)
     for on_top in sorted(set(mirrored)):
         own = [k for k, flag in enumerate(mirrored) if flag == on_top]
         label = _either(scales[k] for k in own) if ratios or is_mixed else "Coefficient"
@@ -174,7 +185,7 @@ def _entries(line: Line, tables: list[pd.DataFrame], names: list[str] | None) ->
     def entry(text: str, depth: int, number: int, coefficient: str | None) -> Entry:
         if coefficient is None:
             return Entry(text, depth, cells={"": REFERENCE})
-        return Entry(text, depth, tables[number].loc[coefficient].to_list(), number)
+        return Entry(text, depth, tables[number].loc[coefficient].to_numpy(), number)
 
     held = {number: row.coefficient for number, row in enumerate(line.rows) if row}
     if held and (names is None or set(held.values()) == {None}):
@@ -185,15 +196,25 @@ def _entries(line: Line, tables: list[pd.DataFrame], names: list[str] | None) ->
         yield from (entry(names[k], line.depth + 1, k, name) for k, name in held.items())
 
 
-def _estimate(entry: Entry, ratios: bool, digits: int) -> str:
+def written(entry: Entry, ratios: bool, digits: int) -> str:
     """Write an entry's own numbers, whichever axis it is drawn on."""
     if entry.limits is None:
         return entry.cells.get("", "")
     if np.isnan(entry.limits[0]):
         return NO_ESTIMATE
     with np.errstate(over="ignore"):
-        text = with_limits(np.exp(entry.limits) if ratios else entry.limits, digits)
-    return text.replace("inf", "∞").replace("-", "−")
+        return with_limits(np.exp(entry.limits) if ratios else entry.limits, digits)
+
+
+def _typeset(numbers: str) -> str:
+    return numbers.replace("inf", "∞").replace("-", "−")
+
+
+def _header(text: str) -> str:
+    """Break a header before its last part, so that its column stays narrow."""
+    return re.sub(
+        r" (?=\(|interaction)", "\n", text if text.startswith("p ") else text.capitalize()
+    )
 
 
 def _draw_estimates(
@@ -214,14 +235,15 @@ def _draw_estimates(
 
     for number, is_mirrored in enumerate(mirrored):
         own, colour = fit == number, f"C{number}"
-        point = canvas.intervals(ax, y[own], *place(values[own].T), number)
+        estimate, lower, upper = place(values[own].T)
+        point = canvas.intervals(ax, y[own], estimate, lower, upper, number)
         point.set_markerfacecolor(ax.get_facecolor() if is_mirrored else colour)
         for side, arrow in (1, "<"), (2, ">"):
             if (ends := own & is_open[:, side]).any():
                 ax.plot(place(values[ends, side]), y[ends], arrow, color=colour, markersize=5)
     ax.axvline(int(ratios), **canvas.GUIDE)
     # Both sides of the line need room, even if every estimate is on one of them.
-    ax.update_datalim([(place(side * margin / 2), 0) for side in (-1, 1)])
+    ax.update_datalim(np.column_stack([place([-margin / 2, margin / 2]), [0, 0]]))
     ax.autoscale_view()
     if ratios:
         canvas.log_axis(ax)
@@ -289,7 +311,7 @@ def _mirror(ax: "Axes", ratios: bool) -> Any:
 
 def _write_sides(ax: "Axes", known: list[Direction], null: int, on_top: bool) -> None:
     """Say what each side of the line of no effect means, beyond the label of an axis."""
-    negative, positive = (_either(direction[side] for direction in known) for side in (0, 1))
+    negative, positive = _either(d.negative for d in known), _either(d.positive for d in known)
     left, right = (positive, negative) if on_top else (negative, positive)
     # The label of the top axis has no place yet when the figure is laid out, so it is no anchor.
     anchor, shift = (ax.transAxes, 14 + 2.2 * canvas.points()) if on_top else (ax.xaxis.label, -4)

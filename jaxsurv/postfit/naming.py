@@ -160,7 +160,7 @@ class Naming:
         if None in references.values():
             kinds.append("against the reference level")
         shortest = [factor.aliases[-1] for factor in factors]
-        key = frozenset(shortest), *kinds
+        key = frozenset(shortest), frozenset(kinds)
         title = wording.of(term, ":".join(shortest), ":".join(shortest[::-1]))
         title = title or " × ".join(factor.title(wording) for factor in factors)
         title += f" ({', '.join(kinds)})" if kinds else ""

@@ -113,7 +113,7 @@ def arranged(cells: pd.DataFrame, lines: Sequence[Line], number: int) -> pd.Data
     def of(row: Row | None) -> list[str]:
         if row is None or row.coefficient is None:
             return [REFERENCE if row else "", *[""] * (cells.shape[1] - 1)]
-        return list(cells.loc[row.coefficient])
+        return cells.loc[row.coefficient].to_numpy().tolist()
 
     index = [line.indented for line in lines]
     return pd.DataFrame([of(line.rows[number]) for line in lines], index, cells.columns)

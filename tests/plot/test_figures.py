@@ -25,13 +25,6 @@ KIDNEY = js.datasets.load("kidney").assign(**{"$g$": np.resize(ODD, 76)})
 LYU = Path(__file__).parents[2] / "experiments" / "reproductions" / "lyu_table1.csv"
 
 
-@pytest.fixture(autouse=True)
-def off_screen():
-    mpl.use("agg")
-    yield
-    pyplot.close("all")
-
-
 def words(ax):
     file = io.BytesIO()
     with mpl.rc_context({"svg.fonttype": "none"}):
