@@ -30,12 +30,12 @@ def check_targets(data: Path, *, plot: Path | None, save: Path | None) -> None:
         taken.append(target)
 
 
-def draw(result: Any, path: Path) -> None:
+def draw(result: Any, path: Path, **layout: Any) -> None:
     """Write the result's own plot to a file, without opening a window."""
     import matplotlib
 
     matplotlib.use("agg")
-    figure = result.plot().figure
+    figure = result.plot(**layout).figure
     with atomic(path.expanduser(), "wb") as file:
         figure.savefig(file, format=_format(path), dpi=DOTS_PER_INCH, bbox_inches="tight")
 

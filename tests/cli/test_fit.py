@@ -43,6 +43,7 @@ def test_the_flags_are_the_functions_keywords(name):
     assert list(flags) == [
         *("--sheet", "--decimal", "--encoding"),
         *("--style", "--json", "--plot", "--save"),
+        *("--label", "--term", "--ratios", "--by") * issubclass(models()[name].result, js.Result),
     ]
 
 
@@ -76,6 +77,27 @@ def test_a_workbook_with_other_spellings_gives_the_same_table():
     assert invoke("cox", "--style", "latex", file="a.xlsx").stdout == expected
 
 
+def test_without_a_style_it_prints_the_summary_and_labels_reach_the_table_and_the_plot(tmp_path):
+    formula = MODELS["cox"].formula("group + I(dose >= 2)")
+    fit = MODELS["cox"].fit(histories(), formula)
+    assert invoke("cox", formula=formula).stdout == f"{fit}\n"
+    labels = {"I(dose>=2)": "Dose >= 2", "group[b]": "Drug"}
+    flags = [f"--label={name}={text}" for name, text in labels.items()]
+    done = invoke("cox", *flags, "--term=dose", "--ratios", "--plot=fit.svg", formula=formula)
+    assert done.stdout == fit.table(labels=labels, terms="dose", ratios=True)
+    assert "Dose &gt;= 2" in (tmp_path / "fit.svg").read_text()
+
+
+def test_by_gives_subgroups():
+    data, model = histories().assign(Late=lambda d: d.id >= 50), MODELS["cox"]
+    expected = js.subgroups(js.cox, model.formula(), data, term="group", by="Late", **model.options)
+    done = invoke("cox", "--term=group", "--by=late", "--json", "--save=s.json", data=data)
+    found = json.loads(done.stdout)
+    assert found["table"]["coef"] == expected.to_frame()["coef"].tolist()
+    assert found["interaction"]["p"] == {"late": expected.interaction.at["Late", "p"]}
+    assert js.load("s.json").to_frame()["se"].tolist() == found["table"]["se"]
+
+
 def test_a_flag_given_once_is_one_number():
     data, options = histories().query("start == 0"), {"random": "dose", "frailty_variance": 1e-9}
     formula = MODELS["additive_hazards"].formula("group")
@@ -103,6 +125,8 @@ def test_a_fit_that_fails_exits_with_1_valid_json_and_no_plot(tmp_path):
         (["--save", "absent/fit.json"], "a folder that exists"),
         (["--save", "./data.csv"], "would replace the data"),
         (["--json", "--style", "csv"], "not both"),
+        (["--label", "I(x>=1)"], "NAME=TEXT"),
+        (["--by", "w"], "one --term"),
         (["--sheet", "one"], "no workbook"),
     ],
 )
