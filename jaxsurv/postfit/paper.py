@@ -19,6 +19,7 @@ from jaxsurv.postfit.report import heading
 
 # These options say how the numbers were computed, and not what they estimate.
 _NUMERICAL = {"algorithm", "solver", "dtype", "smoothing", "seed"}
+_COLUMNS = {"strata", "censoring_strata", "random", "end"}  # these name columns, which have labels
 _OPTIONS = {"variance": "standard errors", "n_resamples": "resamples", "follow_up": "follow-up"}
 _VALUES = {name: name.title() for name in ("gehan", "efron", "breslow")}
 _VALUES |= {name: name.upper() for name in ("aft", "ph", "po")}
@@ -77,7 +78,8 @@ def table(
             cells = estimates(values, header, digits) if as_ratios else _as_text(named, digits)
             sections += Report(above, arranged(cells, lines, 0), notes, values=named)._sections
         else:
-            renamed = [[names.get(name, name), *cells] for name, *cells in shown.lines]
+            words = names if values.index.equals(fit.coef.index) else {}
+            renamed = [[words.get(name, name), *cells] for name, *cells in shown.lines]
             sections.append((Table(above, renamed, notes, shown.n_names), values))
     return Report._of(sections)._styled(style)
 
@@ -135,7 +137,7 @@ def method(options: Mapping[str, Any], labels: Labels) -> Iterator[str]:
 
     def words(name: str, value: Any) -> str:
         values = value if isinstance(value, list | tuple) else [value]
-        spelling = (labels or {}) if name in ("strata", "random", "end") else _VALUES
+        spelling = (labels or {}) if name in _COLUMNS else _VALUES
         text = ", ".join(str(spelling.get(str(each), each)) for each in values)
         return f"{_OPTIONS.get(name, name.replace('_', ' '))}: {text}"
 
