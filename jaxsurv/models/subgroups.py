@@ -21,7 +21,7 @@ from jaxsurv.data.formula import parse
 from jaxsurv.data.messages import count, listing, refuse, warn
 from jaxsurv.data.rows import HistoryRows, Rows
 from jaxsurv.errors import ConvergenceWarning, DataError, DataWarning
-from jaxsurv.models.histories import JointResult, recurrences_of
+from jaxsurv.models.histories import recurrences_of
 from jaxsurv.models.regression import Regression
 from jaxsurv.models.result import Result, saved
 from jaxsurv.options import check_count, check_level
@@ -316,7 +316,7 @@ class _Subgroup(NamedTuple):
         """Choose the messages for the "terminal" part of a joint fit, or else for the first."""
         if self.fit is None:
             return [] if part else self.messages
-        later = self.fit.terminal.notes if isinstance(self.fit, JointResult) else ()
+        later = terminal.notes if (terminal := getattr(self.fit, "terminal", None)) else ()
         return [text for text in self.messages if (text in later) == bool(part)]
 
 
@@ -424,7 +424,7 @@ class _Whole:
         doubts[:0] = [f"{a} {' or '.join(where)}: {b}" for (a, b), where in about.items()]
 
         terminal, later = None, list[str]()
-        if isinstance(overall, JointResult):
+        if getattr(overall, "terminal", None):
             terminal, later = self.collect(found, level, [], "terminal")
         result = Subgroups(
             term=self.term,

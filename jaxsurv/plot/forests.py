@@ -269,7 +269,7 @@ def _write_names(ax: "Axes", entries: Sequence[Entry]) -> None:
 
     canvas.label_rows(ax, [entry.text for entry in entries])
     ax.tick_params(axis="y", pad=_names_width(entries), labelsize="medium")
-    ax.spines["left"].set_visible(False)
+    ax.spines[["left", "top", "right"]].set_visible(False)
     for label, entry, weight in zip(ax.get_yticklabels(), entries, _weights(entries), strict=True):
         indent = ScaledTranslation(entry.depth * canvas.points() / 72, 0, ax.figure.dpi_scale_trans)
         indented = label.get_transform() + indent

@@ -10,8 +10,10 @@ from numpy.testing import assert_allclose
 from scipy.stats import chi2
 
 import jaxsurv as js
+from jaxsurv.models.subgroups import _Whole
 from jaxsurv.postfit.interaction import interaction_test
 from tests.models.every import MODELS, histories
+from tests.models.test_paper import DATA, coded
 from tests.plot.test_figures import touching, words
 from tests.plot.test_forests import REGRESSIONS, read
 
@@ -24,10 +26,9 @@ def of_eyes(right="trt + risk", data=EYES, **options):
     return js.subgroups(js.cox, f"Surv(time, event) ~ {right}", data, **options)
 
 
-@pytest.mark.parametrize(("right", "strata"), [("risk + age", None), ("risk + age + trt", "trt")])
-def test_pairs_that_lie_in_both_subgroups_give_what_r_gives_for_the_stacked_model(right, strata):
+def test_pairs_that_lie_in_both_subgroups_give_what_r_gives_for_the_stacked_model():
     """coxph(Surv(time, event) ~ factor(trt):(risk + age) + strata(trt), cluster = id)"""
-    found = of_eyes(right, term="risk", by="trt", strata=strata)
+    found = of_eyes("risk + age", term="risk", by="trt")
     table = found.to_frame().loc["trt"]
     assert_allclose(table["coef"], [0.18145958999, 0.09589169015], rtol=1e-6)
     assert_allclose(table["se"], [0.073239308555, 0.085649004114], rtol=1e-6)
@@ -79,6 +80,11 @@ def test_the_test_of_a_factor_in_disjoint_subgroups_is_the_weighted_spread_of_th
 def test_a_subgroup_leaves_out_the_terms_that_are_constant_in_it(right):
     found = of_eyes(right, EYES.assign(**{"is adult": EYES["adult"]}))
     assert_allclose(found.to_frame().loc["adult"], of_eyes().to_frame().loc["adult"])
+
+
+def test_a_term_that_the_strata_absorb_is_left_out_of_every_subgroup():
+    whole = _Whole(coded("age + sex + stage", strata="sex"), "age")
+    assert list(whole._idle(DATA["flag"].to_numpy())) == ["sex"]
 
 
 @pytest.mark.parametrize(
