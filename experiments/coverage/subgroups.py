@@ -97,7 +97,8 @@ def main(replicates=500):
     print("subgroups,model,tests,level,unlinked,warned")
     for name, draw, model, formula, options in CASES:
         rng = np.random.default_rng(0)
-        found = np.array([p_values(draw(rng), model, formula, options) for _ in range(replicates)])
+        n = replicates // 5 if model is js.gap_trend else replicates  # its limits are slow to find
+        found = np.array([p_values(draw(rng), model, formula, options) for _ in range(n)])
         p, unlinked, warned = found[np.isfinite(found[:, 0])].T
         shares = (f"{np.mean(flag):.3f}" for flag in (p < 0.05, unlinked < 0.05, warned))
         print(name, model.__name__, len(p), *shares, sep=",", flush=True)
