@@ -44,6 +44,7 @@ nav:
       - Variances: variances.md
       - After the fit: after-the-fit.md
       - Results, tables and saving: tables.md
+      - Subgroups: subgroups.md
       - Plots: plots.md
       - Command line: command-line.md
       - When a fit fails: failures.md

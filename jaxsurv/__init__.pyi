@@ -38,6 +38,8 @@ from .models.recurrent import RecurrentResult as RecurrentResult
 from .models.recurrent import recurrent_aft as recurrent_aft
 from .models.recurrent import select_recurrent_model as select_recurrent_model
 from .models.result import Result as Result
+from .models.subgroups import Subgroups as Subgroups
+from .models.subgroups import subgroups as subgroups
 from .models.trend import TrendResult as TrendResult
 from .models.trend import TrendTest as TrendTest
 from .models.trend import gap_trend as gap_trend

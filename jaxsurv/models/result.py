@@ -20,8 +20,9 @@ from jaxsurv.data.rows import RiskRows, Rows
 from jaxsurv.errors import ConvergenceWarning, DataWarning
 from jaxsurv.models.calling import call_core
 from jaxsurv.options import check_choice, check_level
+from jaxsurv.output.outline import Chosen, Labels, Row
 from jaxsurv.output.tables import Report
-from jaxsurv.postfit import contrasts, hypotheses
+from jaxsurv.postfit import contrasts, hypotheses, paper
 from jaxsurv.postfit.anova import Anova, anova_of
 from jaxsurv.postfit.concordance import Concordance, concordance_of, risk_ranks, with_ranks
 from jaxsurv.postfit.contrasts import Spec
@@ -268,9 +269,50 @@ class Result(Reportable):
         title = self._title if self.converged else f"{self._title}: NOT CONVERGED"
         return Report(heading(title, self), self._shown(), self.notes)
 
-    def plot(self, ax: Axes | None = None) -> Axes:
-        """Draw a forest plot of the coefficients."""
-        return plot.forest(self, ax=ax)
+    def table(
+        self,
+        style: str = "text",
+        *,
+        labels: Labels = None,
+        terms: Chosen = None,
+        ratios: bool = False,
+        level: float = 0.95,
+        digits: int | None = None,
+    ) -> str:
+        """Write the summary for a paper, as "text", "markdown", "latex", "html" or "csv".
+
+        A factor is a heading over its levels and its reference. CSV keeps the coefficients' names.
+
+        Parameters
+        ----------
+        labels : dict, optional
+            Words for columns, terms and levels, as in ``{"sex": "Sex", "sex[f]": "Women"}``.
+        terms : str or list of str, optional
+            The terms to show, in this order. A note names the others.
+        ratios : bool
+            Show only exp(coef) with its limits, and the p-value.
+        digits : int, optional
+            The significant digits: by default 4, or 3 with `ratios`.
+        """
+        return paper.table(self, style, labels, terms, ratios, level, digits)
+
+    def plot(
+        self,
+        ax: Axes | None = None,
+        *,
+        labels: Labels = None,
+        terms: Chosen = None,
+        ratios: bool = False,
+        level: float = 0.95,
+        digits: int = 3,
+    ) -> Axes:
+        """Draw a forest plot. The options are those of `table`."""
+        return plot.forest(
+            self, ax, labels=labels, terms=terms, ratios=ratios, level=level, digits=digits
+        )
+
+    def _outline(self, labels: Labels, term: str | None = None) -> list[Row]:
+        return paper.outline(self, labels, term)
 
     def _z_and_p(self) -> tuple[pd.Series, pd.Series]:
         z = self.coef / self.se

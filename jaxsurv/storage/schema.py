@@ -57,6 +57,7 @@ RESULTS: dict[str, Keys] = {
     "effect": _keys(table="_table", ratio="_ratio", measured="_measured")
     | _keys(heading="_heading", notes="_notes"),
     "comparison": _keys(values="_values", cells="_cells", notes="_notes"),
+    "subgroups": _keys(effects="_effects"),
     "selection": _keys(checks="_checks"),
 }
 

@@ -42,6 +42,10 @@ def main():
     found["comparison"] = js.compare([found["gap_aft"], found["cox_frailty"]])
     found["anova"], found["effect"] = found["gap_aft"].anova(), found["gap_aft"].effect("group")
     found["pooled"] = js.pool([found["huang_wang"]] * 2)
+    cox, halves = MODELS["cox"], MODELS["cox"].data(20).eval("late = id >= 10")
+    found["subgroups"] = js.subgroups(
+        js.cox, cox.formula(), halves, term="group", by="late", id="id"
+    )
     joint = MODELS["recurrent_aft"]
     candidates = {"event_models": ["aft"], "terminal_models": ["aft"], "n_resamples": 5}
     found["selection"] = joint._replace(function="select_recurrent_model").fit(
