@@ -20,7 +20,6 @@ from .models.comparison import Comparison as Comparison
 from .models.comparison import compare as compare
 from .models.cox import CoxResult as CoxResult
 from .models.cox import cox as cox
-from .models.curves import Curves as Curves
 from .models.curves import gap_survival as gap_survival
 from .models.curves import kaplan_meier as kaplan_meier
 from .models.curves import mean_function as mean_function
@@ -47,5 +46,6 @@ from .postfit.anova import Anova as Anova
 from .postfit.check import Check as Check
 from .postfit.concordance import Concordance as Concordance
 from .postfit.effect import Effect as Effect
+from .postfit.curves import Curves as Curves
 from .postfit.hypotheses import ScoreTest as ScoreTest
 from .postfit.hypotheses import WaldTest as WaldTest

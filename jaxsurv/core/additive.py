@@ -403,9 +403,9 @@ def baseline_curve(fit: Fitted, quadrature: Quadrature) -> BaselineIncrements:
 
 
 @jax.jit
-def added_cumulative_hazard(frailty: Frailty, exposure: Array, mean: Array) -> Array:
-    r"""(rows,) :math:`-\sum_j \log E e^{-\xi_j u_j}`, for the (rows, q) `exposure` u."""
-    return frailty.cumulative_hazard(exposure, mean).sum(axis=1)
+def added_cumulative_hazard(frailty: Frailty, exposure: Array, mean: Array) -> tuple[Array, Array]:
+    r""":math:`-\log E e^{-\xi_j u_j}` for the (rows, q) `exposure` u, and its slope in the mean."""
+    return jax.jvp(partial(frailty.cumulative_hazard, exposure), (mean,), (jnp.ones_like(mean),))
 
 
 @partial(quick_jit, static_argnames=("quadrature", "n_strata"))
@@ -438,6 +438,34 @@ def baseline_se(
     by_row = direct * (jax.ops.segment_sum(direct, cell, len(cell))[cell] - 2 * through_coef)
     from_coef = (slope @ (fit.influence.T @ fit.influence) * slope).sum(axis=1)
     return jnp.sqrt(jnp.maximum(jax.ops.segment_sum(by_row, stratum, n_strata) + from_coef, 0))
+
+
+@partial(quick_jit, static_argnames="quadrature")
+def baseline_effects(
+    fit: Fitted, times: Array, factor: Array, quadrature: Quadrature
+) -> tuple[Array, Array]:
+    """Differentiate a sum of the strata's baselines at each of `t` times, as in `baseline_se`.
+
+    The times must be on the grid. `factor` has a row for each stratum and a column for each time.
+
+    Returns
+    -------
+    slope : (t, p + q) array
+    direct : (t, m) array
+        The derivatives in the logs of the rows' weights.
+    """
+    risk, _ = fit.arranged()
+    sets, z_mean = risk.sets, risk.cohort.z_mean
+    stratum = jnp.zeros_like(sets.last) if sets.stratum is None else sets.stratum
+    counted = (sets.time[:, None] <= times[None, :]) * factor[stratum]
+    centring = jnp.zeros_like(fit.coef).at[: len(z_mean)].set(z_mean)
+
+    def term(node: Node) -> tuple[Array, Array]:
+        slope = (node.mean_gradient + centring[None, :]) * node.elapsed[:, None]
+        return -counted.T @ slope, node.integrate(counted * risk.inverse[:, None])
+
+    slope, direct = quadrature.sum(term, fit.coef, risk)
+    return slope, (risk.weight[:, None] * direct).T
 
 
 @partial(jax.jit, static_argnames=("quadrature", "n_resamples"))

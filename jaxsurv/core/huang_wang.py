@@ -1,4 +1,4 @@
-r"""The joint frailty model of Huang and Wang (2004), and the mean count that follows from it.
+r"""The joint frailty model of Huang and Wang (2004), and its baselines.
 
 Given a frailty ν of any law, recurrences come at the rate :math:`\nu \lambda_0(t) e^{\gamma'Z}`,
 and death has the hazard :math:`\nu h_0(t) e^{\alpha'Z}`. Let F be the cumulative rate as a share of
@@ -92,7 +92,7 @@ def change_under_efron(histories: Histories, coef: NDArray) -> NDArray:
 class _Data(NamedTuple):
     """The data of the equation."""
 
-    subjects: Subjects  # with whitened covariates
+    subjects: Subjects  # in a fit, with whitened covariates
     exits: RiskSets  # of the subjects
     times: RiskSets  # of the recurrences, and then the exits
     efron: Array  # 1 or 0; it is traced, so that both kinds of ties share one compiled program
@@ -101,6 +101,11 @@ class _Data(NamedTuple):
     def blocks(self) -> Blocks:
         """The equation's own coefficients: log Λ₀, and the whitened γ and θ = α − γ."""
         return Blocks(level=1, gamma=self.subjects.x.shape[1], theta=self.subjects.x.shape[1])
+
+
+def _data(subjects: Subjects, efron: Array) -> _Data:
+    times = risk_sets(in_risk_sets(jnp.concatenate([subjects.time, subjects.exit])))
+    return _Data(subjects, risk_sets(subjects.exit), times, efron)
 
 
 def _fit(histories: Histories, ties: str) -> FittedProblem:
@@ -112,13 +117,11 @@ def _fit(histories: Histories, ties: str) -> FittedProblem:
 def _solve(histories: Histories, efron: Array, start: Array, max_steps: int) -> FittedProblem:
     """Solve from the user's (γ, α) at `start`, in at most `max_steps` evaluations."""
     subjects, axes = prepare(histories).whitened()
-    x, weight = subjects.x, subjects.weight
-    times = risk_sets(in_risk_sets(jnp.concatenate([subjects.time, subjects.exit])))
-    data = _Data(subjects, risk_sets(subjects.exit), times, efron)
+    x, weight, data = subjects.x, subjects.weight, _data(subjects, efron)
     problem = Problem(_Equation(), data, weight, jnp.arange(len(x)))
 
     gamma, alpha = (axes.inverse @ part for part in subjects.blocks.split(start).values())
-    level = jnp.log(weight @ _projected_totals(data, weight) / (weight @ jnp.exp(x @ gamma)))
+    level = jnp.log(_level(gamma, data, weight))
     start = data.blocks.join(level=level[None], gamma=gamma, theta=alpha - gamma)
     start = jnp.where(problem.is_estimable(weight), start, jnp.nan)
     root = find_root(problem, start, Newton(max_steps=max_steps))
@@ -157,7 +160,13 @@ def _loss(coef: Array, data: _Data, weight: Array) -> Array:
 
 
 def _projected_totals(data: _Data, weight: Array) -> Array:
-    r"""(n,) :math:`m / F(X)`, with :math:`F(t) = \exp(-\sum_{s > t} d_s / R_s)`.
+    """(n,) :math:`m / F(X)`."""
+    subjects = data.subjects
+    return subjects.counts / _shape(data, weight)[data.times.stop[len(subjects.time) :]]
+
+
+def _shape(data: _Data, weight: Array) -> Array:
+    r""":math:`F(t) = \exp(-\sum_{s > t} d_s / R_s)`, at the places of ``data.times``.
 
     At time s there are d recurrences, and the subjects still followed have had R so far. Efron's
     way lets the d enter one after another, so that R grows with each.
@@ -173,32 +182,37 @@ def _projected_totals(data: _Data, weight: Array) -> Array:
     later, share = times.last - jnp.arange(len(d)), d / jnp.maximum(tied, 1)
     so_far = jnp.where(later < tied, so_far - data.efron * later * share, jnp.inf)
     log_shape = times.cumulate(share / so_far)
-    return counts * jnp.exp(log_shape[-1] - log_shape[times.stop[size:]])
+    return jnp.exp(log_shape - log_shape[-1])
 
 
-def mean_count(residual: NDArray, subject: NDArray, exit: NDArray, assume: str) -> NDArray:
-    r"""The mean number of recurrences by each ascending `residual`, had follow-up never ended.
+# The baselines, for a frailty of 1 and covariates of 0.
 
-    "independence" is the Nelson-Aalen estimate, :math:`\sum_{s \le t} d_s / Y_s`. It is too low if
-    those who recur most die first. "frailty" allows for that, if a factor on each subject's rate
-    is all that links the two: the mean is :math:`F(t)` times the average of :math:`m_i / F(X_i)`,
-    with Efron's ties, so that a coarse grid does not flatten F. Subjects whose `exit` comes before
-    the first recurrence tell nothing, and are left out of that average.
 
-    `_projected_totals` has the same F, with weights and derivatives. This one is in NumPy, so that
-    a prediction compiles nothing. It needs each tied recurrence's own count, which a `Tally` of
-    distinct times does not keep.
+@quick_jit
+def baseline_data(histories: Histories, efron: Array) -> _Data:
+    """Arrange the histories for `baseline_mean` and `baseline_hazard`."""
+    return _data(prepare(histories), efron)
 
-    Wang, Qin and Chiang (2001), as used by Huang and Wang (2004).
+
+def baseline_mean(gamma: Array, data: _Data, weight: Array) -> Array:
+    r""":math:`\Lambda_0 F(t)`, at the places of ``data.times``."""
+    return _level(gamma, data, weight) * _shape(data, weight)
+
+
+def baseline_hazard(coef: Array, data: _Data, weight: Array) -> Array:
+    r"""The cumulative hazard of death at the places of ``data.exits``, given α and then γ.
+
+    It is Breslow's, with each frailty estimated by :math:`M / (\Lambda_0 e^{\gamma'Z})`.
     """
-    order = np.argsort(exit)
-    left = np.searchsorted(exit[order], residual)
-    through = np.searchsorted(residual, residual, side="right")
-    if assume == "independence":
-        return np.cumsum(1 / (len(exit) - left))[through - 1]
-    count = np.bincount(subject, minlength=len(exit))
-    so_far = np.arange(1, len(residual) + 1) - np.append(0, np.cumsum(count[order]))[left]
-    log_shape = np.append(0, np.cumsum(1 / so_far))
-    seen = np.searchsorted(residual, exit, side="right")
-    level = np.mean((count * np.exp(-log_shape[seen]))[seen > 0])
-    return level * np.exp(log_shape[through])
+    (alpha, gamma), subjects, exits = jnp.split(coef, 2), data.subjects, data.exits
+    risk = _projected_totals(data, weight) * jnp.exp(subjects.x @ (alpha - gamma))
+    at_risk = exits.at_risk(weight * risk)
+    deaths = jax.ops.segment_sum(weight * subjects.terminal, exits.stop, len(at_risk))
+    steps = jnp.where(at_risk > 0, deaths / jnp.where(at_risk > 0, at_risk, 1), 0)
+    return _level(gamma, data, weight) * exits.cumulate(steps)
+
+
+def _level(gamma: Array, data: _Data, weight: Array) -> Array:
+    """Solve the Poisson score for Λ₀."""
+    expected = (data.subjects.exit > 0) * jnp.exp(data.subjects.x @ gamma)
+    return weight @ _projected_totals(data, weight) / (weight @ expected)

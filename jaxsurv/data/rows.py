@@ -52,6 +52,15 @@ class Rows:
             )
         return pd.DataFrame({name: known[name] for name in self.design.dtypes}, self.index)
 
+    @property
+    def strata_columns(self) -> tuple[str, ...]:
+        """The columns of the data that make the strata."""
+        return ()
+
+    def strata_of(self, newdata: pd.DataFrame) -> NDArray[np.intp]:
+        """The stratum of each new row, which is 0 if the fit has no strata."""
+        return np.zeros(len(newdata), np.intp)
+
     @cached_property
     def heavy_clusters(self) -> list[HeavyCluster]:
         """The clusters whose leverage on some contrast is at least `LARGE_SHARE`.
@@ -102,12 +111,14 @@ class RiskRows(Rows):
         overlap = same & (self.start[later] < self.time[earlier])
         return len(np.unique(who[self.event])) < self.event.sum() and not overlap.any()
 
+    @property
+    def strata_columns(self) -> tuple[str, ...]:
+        return () if self.stratum_ids is None else self.strata or (str(self.stratum_ids.name),)
+
     def strata_of(self, newdata: pd.DataFrame) -> NDArray[np.intp]:
-        """The stratum of each new row, which is 0 if the fit has no strata."""
         if self.stratum_ids is None:
-            return np.zeros(len(newdata), np.intp)
-        names = self.strata or [str(self.stratum_ids.name)]
-        parts = [columns.column(newdata, name) for name in names]
+            return super().strata_of(newdata)
+        parts = [columns.column(newdata, name) for name in self.strata_columns]
         values = parts[0] if len(parts) == 1 else columns.crossed(parts)
         return columns.positions_in_fit(values, self.stratum_ids, "stratum", "strata")
 

@@ -12,19 +12,21 @@ from numpy.typing import NDArray
 TOLERANCE = 1e-9
 
 
-def same_time(a: NDArray[np.float64], b: NDArray[np.float64]) -> NDArray[np.bool_]:
+def same_time(
+    a: NDArray[np.float64], b: NDArray[np.float64], tolerance: float = TOLERANCE
+) -> NDArray[np.bool_]:
     """Whether non-negative times are equal but for rounding."""
-    return np.abs(a - b) <= TOLERANCE * np.maximum(a, b)
+    return np.abs(a - b) <= tolerance * np.maximum(a, b)
 
 
-def merge_ties(time: NDArray[np.float64]) -> NDArray[np.float64]:
+def merge_ties(time: NDArray[np.float64], tolerance: float = TOLERANCE) -> NDArray[np.float64]:
     """Replace times that are equal but for rounding by the smallest of them."""
     order = np.argsort(time)
     merged = time[order]
-    opens_run = np.append(True, ~same_time(merged[:-1], merged[1:]))
+    opens_run = np.append(True, ~same_time(merged[:-1], merged[1:], tolerance))
     smallest = np.maximum.accumulate(np.where(opens_run, merged, 0.0))
     # A long chain of near neighbours must not collapse: no time moves by more than the tolerance.
-    merged[order] = np.where(merged - smallest <= TOLERANCE * merged, smallest, merged)
+    merged[order] = np.where(merged - smallest <= tolerance * merged, smallest, merged)
     return merged
 
 

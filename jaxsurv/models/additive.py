@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from numbers import Real
 from typing import TYPE_CHECKING, Annotated, Any, Self
 
@@ -14,19 +15,20 @@ from scipy.special import ndtri, stdtr
 
 from jaxsurv import core
 from jaxsurv.data import views
-from jaxsurv.data.columns import as_frame
 from jaxsurv.data.follow_up import FollowUp
 from jaxsurv.data.messages import count, listing, refuse
 from jaxsurv.data.rows import RiskRows
 from jaxsurv.data.times import same_time
 from jaxsurv.errors import DataError
+from jaxsurv.models.additive_curve import AdditiveCurve
 from jaxsurv.models.additive_hazard import (
     FittedHazard,
     all_fixed,
+    check_not_negative,
     panels_for,
+    random_names,
     running_maximum,
     sample_of,
-    split,
 )
 from jaxsurv.models.calling import null_path_key, padded
 from jaxsurv.models.description import Option, Strata, Weights, function_of
@@ -35,12 +37,8 @@ from jaxsurv.models.result import Result
 from jaxsurv.options import FRAILTIES, VARIANCES, check_level
 from jaxsurv.postfit.check import Check
 from jaxsurv.postfit.concordance import Concordance
-from jaxsurv.postfit.predictions import (
-    prediction_table,
-    time_grid,
-    warn_of_recurrences,
-    warn_of_unknown,
-)
+from jaxsurv.postfit.model_curve import STAYS_AT_RISK, Uncertainty
+from jaxsurv.postfit.predictions import time_grid, warn_of_recurrences, warn_of_unknown
 
 if TYPE_CHECKING:
     from jaxsurv.core.hypotheses import NullScore
@@ -82,7 +80,7 @@ class AdditiveResult(Result):
         parts, errors = fitted.baselines(grid), fitted.standard_errors(grid)
         frames = []
         for part, se in zip(parts, errors, strict=True):
-            cumulative, se = part.increment.cumsum(), np.where(part.known, se, np.nan)
+            cumulative, se = part.cumulative, np.where(part.known, se, np.nan)
             hazard, margin = part.read(cumulative), ndtri((1 + level) / 2) * se
             columns = {
                 "cumulative_hazard": hazard,
@@ -108,18 +106,12 @@ class AdditiveResult(Result):
         Where the fitted hazard is negative, the curve stays level. By default the times are up to
         100 of the fit's event times. Beyond follow-up the chance is NaN, with a warning.
         """
-        rows, newdata, grid = self._rows, as_frame(newdata), self._times(times)
-        new, stratum = rows.design.matrix(newdata), rows.strata_of(newdata)
-        _check_not_negative(rows, new, newdata.index)
-        hazard = np.empty((len(new), len(grid)))
-        fitted = self._fitted()
-        parts = fitted.baselines(grid)
-        for number in np.unique(stratum):
-            hazard[stratum == number] = fitted.monotone(parts[number], new[stratum == number])
-        warn_of_unknown(hazard)
-        if rows.recurrent and not rows.n_second:
+        table = self._curve.warn_of_reach(
+            replace(self._curve, quantity="survival").predict(newdata, times)
+        )
+        if self._curve.quantity == "mean":
             warn_of_recurrences("For the mean number, take minus the log.")
-        return prediction_table(np.exp(-hazard), newdata, grid, "survival")
+        return table
 
     def residuals(self) -> pd.Series:
         """Give the martingale residuals, under the caller's index: events less those expected."""
@@ -142,6 +134,19 @@ class AdditiveResult(Result):
                 "is no concordance: fit those terms as fixed"
             )
         return super().concordance(data)
+    @cached_property
+    def _curve(self) -> AdditiveCurve:
+        rows = self._rows
+        recurrent = rows.recurrent and not rows.n_second
+        return AdditiveCurve(
+            quantity="mean" if recurrent else "survival",
+            rows=rows,
+            event_times=rows.time[rows.event],
+            coef=self._usable_coef(),
+            uncertainty=partial(Uncertainty.of, self),
+            meaning=STAYS_AT_RISK * recurrent,
+            hazard=self._fitted(),
+        )
 
     @property
     def _as_fixed(self) -> tuple[NDArray, NDArray] | None:
@@ -362,7 +367,7 @@ class AdditiveHazards(Regression[RiskRows, AdditiveResult]):
     def remarks(self, rows: RiskRows, found: core.Estimate) -> Iterator[str]:
         if rows.n_second:
             yield (
-                f"For the mean of a random effect ({listing(_random_names(rows))}), z and p are of "
+                f"For the mean of a random effect ({listing(random_names(rows))}), z and p are of "
                 "the one-sided test of a fixed effect in its place. Where that does not reject, "
                 "the lower limit is 0."
             )
@@ -372,7 +377,7 @@ class AdditiveHazards(Regression[RiskRows, AdditiveResult]):
         vanished = np.asarray(found.details["no_effect"] & (found.details["fixed_z"] < 2))
         if vanished.any():
             return (
-                f"{listing(_random_names(rows)[vanished])} shows no positive effect: the data "
+                f"{listing(random_names(rows)[vanished])} shows no positive effect: the data "
                 "drive the mean of its random effect to 0, and the fit's numbers are NaN. A random "
                 "effect can only add hazard. Move the term to the formula, for a fixed effect of "
                 "either sign, or code it so that larger values mean more hazard."
@@ -452,20 +457,9 @@ def _censored_at(rows: RiskRows, tau: float) -> RiskRows:
     return replace(rows, time=np.minimum(rows.time, end), start=start, event=event, notes=notes)
 
 
-def _check_not_negative(rows: RiskRows, columns: np.ndarray, index: pd.Index) -> None:
-    """Refuse negative values in those of the fit's `columns` that have random effects."""
-    for name, values in zip(_random_names(rows), split(rows, columns)[1].T, strict=True):
-        refuse(
-            values < 0,
-            index,
-            f"{str(name)!r} has a random effect, and is negative",
-            "Measure it from a level at which it adds no hazard, or give it a fixed effect.",
-        )
-
-
 def _check_random(rows: RiskRows) -> None:
     """Refuse rows for which the hazard averaged over a random effect is not the model's."""
-    _check_not_negative(rows, rows.x, rows.index)
+    check_not_negative(rows, rows.x, rows.index)
     if rows.start is None:
         return
     if rows.subject is None:
@@ -493,7 +487,3 @@ def _check_one_cluster_each(rows: RiskRows) -> None:
             "A subject's rows lie in more than one cluster",
             "Give all its rows one cluster. If ids repeat between clusters, make them unique.",
         )
-
-
-def _random_names(rows: RiskRows) -> np.ndarray:
-    return split(rows, np.array(rows.design.names))[1]

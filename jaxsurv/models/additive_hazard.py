@@ -1,4 +1,4 @@
-"""The hazard of an additive model: its arrays, baseline, predictions, residuals and check."""
+"""The hazard of an additive model: its arrays, baseline, residuals and check."""
 
 from __future__ import annotations
 
@@ -10,18 +10,24 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from jaxsurv import core
+from jaxsurv.data.messages import refuse
 from jaxsurv.data.rows import RiskRows
 from jaxsurv.data.times import same_time
 from jaxsurv.models.calling import call_core, padded
 from jaxsurv.numerics.padding import ladder, pad
+from jaxsurv.numerics.tally import sums_by
 from jaxsurv.postfit.check import Check, check_of, path_frame
+from jaxsurv.postfit.model_curve import Derivatives
 
 if TYPE_CHECKING:
     from jaxsurv.core.hypotheses import NullScore
 
 _PANEL_ROWS = 2**22  # so many panels times rows take some seconds for each step of a fit
 _FEWEST_PANELS = 256
-_BLOCK = 2**20  # the most predictions that are held at once, as new rows times steps
+# Each of these fixes a shape, so that few programs are compiled.
+_AT_ONCE = 16  # times in one call for the baseline's derivatives
+_EXPOSURES = 2**15  # in one call for the hazard of the random effects
+_SPARE_ROWS = 400  # for the times that are asked for
 CORNERS = 64  # the most values of the covariates that one test of `check` looks at
 TIMES = 12  # and the most times
 
@@ -30,6 +36,22 @@ def split(rows: RiskRows, columns: NDArray) -> tuple[NDArray, NDArray]:
     """Split the columns into those with fixed effects and those with random ones."""
     fixed = columns.shape[-1] - rows.n_second
     return columns[..., :fixed], columns[..., fixed:]
+
+
+def random_names(rows: RiskRows) -> NDArray:
+    """Name the columns that have random effects."""
+    return split(rows, np.array(rows.design.names))[1]
+
+
+def check_not_negative(rows: RiskRows, columns: np.ndarray, index: pd.Index) -> None:
+    """Refuse negative values in those of the fit's `columns` that have random effects."""
+    for name, values in zip(random_names(rows), split(rows, columns)[1].T, strict=True):
+        refuse(
+            values < 0,
+            index,
+            f"{str(name)!r} has a random effect, and is negative",
+            "Measure it from a level at which it adds no hazard, or give it a fixed effect.",
+        )
 
 
 def all_fixed(rows: RiskRows) -> RiskRows:
@@ -76,7 +98,7 @@ class Baseline(NamedTuple):
     """The baseline of one stratum, on a grid that includes the times asked for."""
 
     time: NDArray[np.float64]  # (g,) ascending, up to the last of those times
-    increment: NDArray  # (g,)
+    cumulative: NDArray  # (g,)
     observed: NDArray[np.bool_]  # (g,) whether anyone was at risk since the time before
     asked: NDArray[np.intp]  # the place of each of those times
     known: NDArray[np.bool_]  # whether it lies within the stratum's follow-up
@@ -118,29 +140,20 @@ class FittedHazard:
         return np.array(values)[: len(self._stratum)]
 
     def baselines(self, times: NDArray) -> list[Baseline]:
-        """Find the baseline of each stratum. Rows of weight 0 put the `times` on its grid."""
-        ends = pd.Series(self._rows.time).groupby(self._stratum).max().to_numpy()
-        times = _tied_to(times, self._rows.time)
-        marks, n = np.minimum(times[None, :], ends[:, None]), len(self._stratum)
-        size = ladder(n + marks.size)
-        columns: Any = (c if c is None else pad(np.asarray(c), size) for c in self._sample)
-        sample: Any = core.AdditiveSample(*columns)
-        sample.time[n : n + marks.size] = marks.ravel()
-        if sample.stratum is not None:
-            sample.stratum[n : n + marks.size] = np.repeat(np.arange(len(ends)), len(times))
-        fit = self._fit._replace(sample=sample)
+        """Find the baseline of each stratum, on a grid that has the `times`."""
+        fit, marks, known = self._marked(times)
         curve: Any = call_core(self._core.baseline_curve, fit, self._quadrature)
 
         of_place = np.zeros(len(curve.time)) if curve.stratum is None else curve.stratum
-        bounds, found = np.searchsorted(of_place, np.arange(len(ends) + 1)), []
+        bounds, found = np.searchsorted(of_place, np.arange(len(marks) + 1)), []
         for number, wanted in enumerate(marks):
             part = slice(*bounds[number : number + 2])
             time, first, place = np.unique(curve.time[part], return_index=True, return_inverse=True)
             increment = np.bincount(place, curve.increment[part])
             observed = curve.observed[part][first]
             asked = np.searchsorted(time, wanted)
-            used, known = slice(asked.max() + 1), times <= ends[number]
-            found.append(Baseline(time[used], increment[used], observed[used], asked, known))
+            grid = (own[: asked.max() + 1] for own in (time, increment.cumsum(), observed))
+            found.append(Baseline(*grid, asked, known[number]))
         return found
 
     def standard_errors(self, times: NDArray) -> NDArray:
@@ -151,20 +164,17 @@ class FittedHazard:
         times = _tied_to(times, self._rows.time)
         return np.array([call_core(self._core.baseline_se, self._fit, t, *rest) for t in times]).T
 
-    def monotone(self, baseline: Baseline, new: NDArray) -> NDArray:
-        """Give the running maximum of each new row's cumulative hazard, at the times asked for."""
-        distinct, which = np.unique(new, axis=0, return_inverse=True)
-        z, x = split(self._rows, distinct)
-        fixed, mean = split(self._rows, np.asarray(self._fit.coef))
-        size = max(1, _BLOCK // len(baseline.time))
-        blocks = []
-        for first in range(0, len(distinct), size):
-            added = np.outer(z[first : first + size] @ fixed, baseline.time)
-            if len(mean):
-                added += self._due_to_x(mean, x[first : first + size], baseline.time)
-            increments = baseline.increment + baseline.observed * np.diff(added, prepend=0)
-            blocks.append(baseline.read(running_maximum(increments.cumsum(axis=1))))
-        return np.concatenate(blocks)[which]
+    def effects(self, times: NDArray, factor: NDArray) -> Derivatives:
+        """Differentiate the sum of the strata's baselines at each time, by (t, strata) factors."""
+        rows, fit = self._rows, self._marked(times)[0]
+        times, parts = _tied_to(times, rows.time), []
+        for first in range(0, len(times), _AT_ONCE):
+            own, by_stratum = (pad(a[first : first + _AT_ONCE], _AT_ONCE) for a in (times, factor))
+            inputs = fit, own, by_stratum.T, self._quadrature
+            parts.append(call_core(self._core.baseline_effects, *inputs))
+        slope, by_row = (np.concatenate(own)[: len(times)] for own in zip(*parts, strict=True))
+        by_row = by_row[:, : len(rows.time)]
+        return Derivatives(slope, sums_by(rows.cluster, by_row, len(rows.cluster_ids)))
 
     def check(self, key: Any, n_resamples: int) -> Check:
         """Test each covariate's form, and the whole model, as in Pan, Liu and Wu's section 4."""
@@ -201,12 +211,31 @@ class FittedHazard:
         )
         return check_of("Cumulative residuals", frames, statistic, p, note)
 
-    def _due_to_x(self, mean: NDArray, x: NDArray, time: NDArray) -> NDArray:
-        """Give the cumulative hazard that the random effects add, for each row and time."""
-        exposure = (x[:, None, :] * time[None, :, None]).reshape(-1, len(mean))
-        added = self._core.added_cumulative_hazard
-        hazard = call_core(added, self._fit.frailty, *padded(exposure), mean)
-        return np.asarray(hazard)[: len(exposure)].reshape(len(x), -1)
+    def due_to_x(self, x: NDArray, time: NDArray) -> NDArray:
+        """(2, rows, times, q) The cumulative hazard that each random effect adds, and its slope."""
+        exposure = (x[:, None, :] * time[None, :, None]).reshape(-1, x.shape[1])
+        mean, added = split(self._rows, np.asarray(self._fit.coef))[1], []
+        for first in range(0, len(exposure), _EXPOSURES):
+            inputs = self._fit.frailty, pad(exposure[first : first + _EXPOSURES], _EXPOSURES), mean
+            added.append(call_core(self._core.added_cumulative_hazard, *inputs))
+        return np.concatenate(added, axis=1)[:, : len(exposure)].reshape(2, len(x), len(time), -1)
+
+    def _marked(self, times: NDArray) -> tuple[Any, NDArray, NDArray]:
+        """Put the times on each stratum's grid, by rows of weight 0.
+
+        It returns the fit with those rows, and for each stratum the times, held within its
+        follow-up, and whether they lie within it.
+        """
+        ends = pd.Series(self._rows.time).groupby(self._stratum).max().to_numpy()
+        times = _tied_to(times, self._rows.time)
+        marks, n = np.minimum(times[None, :], ends[:, None]), len(self._stratum)
+        size = ladder(n + max(marks.size, _SPARE_ROWS))
+        columns: Any = (c if c is None else pad(np.asarray(c), size) for c in self._sample)
+        sample: Any = core.AdditiveSample(*columns)
+        sample.time[n : n + marks.size] = marks.ravel()
+        if sample.stratum is not None:
+            sample.stratum[n : n + marks.size] = np.repeat(np.arange(len(ends)), len(times))
+        return self._fit._replace(sample=sample), marks, marks == times
 
 
 def running_maximum(cumulative: NDArray) -> NDArray[np.float64]:

@@ -30,6 +30,7 @@ from jaxsurv.models.description import (
     function_of,
 )
 from jaxsurv.models.regression import Regression, Resamples, Seed
+from jaxsurv.models.residual_curves import shifted_survival
 from jaxsurv.models.result import Result
 from jaxsurv.numerics.padding import pad
 from jaxsurv.options import (
@@ -45,13 +46,9 @@ from jaxsurv.options import (
     smoothing_name,
 )
 from jaxsurv.postfit.check import Check, check_of, path_frame
-from jaxsurv.postfit.predictions import (
-    beyond_follow_up,
-    check_vector,
-    prediction_table,
-    time_grid,
-    warn_of_unknown,
-)
+from jaxsurv.postfit.curves import crossing
+from jaxsurv.postfit.model_curve import Shifted
+from jaxsurv.postfit.predictions import beyond_follow_up, check_vector
 
 if TYPE_CHECKING:
     from jaxsurv.core.hypotheses import NullScore
@@ -93,12 +90,7 @@ class AFTResult(Result):
         By default the times are up to 100 of the fit's event times. Where the curve of the
         residuals has ended, the chance is NaN, with a warning.
         """
-        newdata, grid = as_frame(newdata), time_grid(times, self._rows.time[self._rows.event])
-        with np.errstate(divide="ignore"):
-            points = np.log(grid)[None, :] - self._shift(newdata)[:, None]
-        survival = np.array(call_core(self._curve.survival_at, points))
-        warn_of_unknown(survival, grid, self._rows.time.max())
-        return prediction_table(survival, newdata, grid, "survival")
+        return self._curve.warn_of_reach(self._curve.predict(newdata, times))
 
     def predict_quantile(self, newdata: pd.DataFrame, q: ArrayLike) -> pd.Series | pd.DataFrame:
         """Predict the time by which a share `q` has failed.
@@ -164,30 +156,24 @@ class AFTResult(Result):
         path = paths_for(self._rows, self.options.get("algorithm", "auto"))[-1]
         return rank_null_score(sample_for(self._rows, path), held, algorithm=path, **options)
 
-    def _shift(self, newdata: pd.DataFrame) -> NDArray[np.float64]:
-        """Predict how far each new row's log time lies from that of the average row."""
-        return (self._rows.design.matrix(newdata) - centre_of(self._rows)) @ self._usable_coef()
-
     @cached_property
-    def _curve(self) -> Any:
-        """The Kaplan-Meier curve of the residuals."""
-        from jaxsurv.core.aft.residuals import kaplan_meier
-
-        log_time, event, x, weight, _ = padded_sample(self._rows)
-        return call_core(kaplan_meier, log_time - x @ self._usable_coef(), event, weight)
+    def _curve(self) -> Shifted:
+        return shifted_survival(self, self._rows)
 
     def _quantiles(self, newdata: pd.DataFrame, levels: NDArray) -> pd.DataFrame:
         if (levels == 0).any():
             raise ValueError("q must be above 0")
-        newdata = as_frame(newdata)
-        shift = self._shift(newdata)
-        residual = call_core(self._curve.quantile, levels)
-        time = np.exp(shift[:, None] + residual[None, :])
+        newdata, curve = as_frame(newdata), self._curve.baseline
+        # The middle of a level stretch is taken in time, as in R, and not in log time.
+        latest = np.exp(curve.position - curve.end)
+        survival = pd.Series(curve.value[1:], latest)[np.cumsum(np.diff(curve.value)) < 0]
+        residual = curve.end + np.log([crossing(survival, 1 - q) for q in levels])
+        time = self._curve.times_of(residual[:, None], self._rows.design.matrix(newdata)).T
         doubts = beyond_follow_up(time, self._rows.time.max())
         if (beyond := np.isnan(residual)).any():
             doubts.append(
                 f"The quantile {listing(levels[beyond])} lies beyond the curve of the residuals, "
-                f"which ends when {1 - self._curve.survival[-1]:.1%} have failed, so it is NaN."
+                f"which ends when {1 - curve.value[-1]:.1%} have failed, so it is NaN."
             )
         if doubts:
             warn(DataWarning(" ".join(doubts)))

@@ -10,6 +10,7 @@ from typing import Any
 import jaxsurv
 from jaxsurv.models.description import Model
 from jaxsurv.models.histories import TerminalResult
+from jaxsurv.postfit.fitted_curves import FittedCurves
 from jaxsurv.storage import files
 from jaxsurv.storage.schema import Saveable
 
@@ -32,7 +33,9 @@ def results() -> dict[str, type]:
     """Find the classes that a saved file may name."""
     classes = (value for value in _exports().values() if isinstance(value, type))
     return {
-        kind.__name__: kind for kind in (*classes, TerminalResult) if issubclass(kind, Saveable)
+        kind.__name__: kind
+        for kind in (*classes, TerminalResult, FittedCurves)
+        if issubclass(kind, Saveable)
     }
 
 

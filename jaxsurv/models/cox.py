@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Annotated, Any, Self
 
 import numpy as np
@@ -14,7 +14,6 @@ from scipy.special import chdtrc, ndtri, xlogy
 
 from jaxsurv import core
 from jaxsurv.data import views
-from jaxsurv.data.columns import as_frame
 from jaxsurv.data.follow_up import FollowUp
 from jaxsurv.data.rows import RiskRows
 from jaxsurv.errors import DataError
@@ -27,18 +26,15 @@ from jaxsurv.models.result import Result
 from jaxsurv.numerics.padding import pad
 from jaxsurv.options import LIKELIHOOD_VARIANCES, TIES, check_choice, check_level
 from jaxsurv.postfit.check import Check, check_of, path_frame
-from jaxsurv.postfit.predictions import (
-    prediction_table,
-    time_grid,
-    warn_of_recurrences,
-    warn_of_unknown,
-)
+from jaxsurv.postfit.model_curve import STAYS_AT_RISK, Proportional, Uncertainty
+from jaxsurv.postfit.predictions import time_grid, warn_of_recurrences, warn_of_unknown
 
 if TYPE_CHECKING:
     from jaxsurv.core.hypotheses import NullScore
 
 _PERIODS = 200  # the most times at which `check` looks at its paths
 _LARGEST_EXPONENT = 600
+_MOST_FRAILTY_CELLS = 10_000_000
 NO_INFORMATION = 1e-10  # for each event, in standard units
 # An estimate is on its way to infinity where less than this share of the information at 0 is left.
 LOST_INFORMATION = 1e-4
@@ -90,7 +86,7 @@ class CoxResult(Result):
         After the end of a stratum's follow-up the values are NaN, with a warning.
         """
         level = check_level(level)
-        rows, steps = self._rows, self._baseline
+        rows, baseline, steps = self._rows, self._baseline, self._baseline.steps
         stratum, time = steps.stratum, steps.time
         if times is not None:
             grid, n = time_grid(times, rows.time), len(steps.ends)
@@ -101,11 +97,12 @@ class CoxResult(Result):
                 "the hazard is too large or small to hold so far from the data: pass "
                 "centered=True, or use predict_survival"
             )
-        hazard = warn_of_unknown(steps.read(steps.hazard, stratum, time)) * np.exp(shift)[stratum]
+        hazard = warn_of_unknown(baseline.read(steps.value, stratum, time)) * np.exp(shift)[stratum]
         table = {"cumulative_hazard": hazard}
         if self.frailties is None:
             influence = None if self.options["variance"] == "model" else self._influence.to_numpy()
-            spread = steps.read(steps.log_se(x, self.cov.to_numpy(), influence), stratum, time)
+            spread = baseline.log_se(x, self.cov.to_numpy(), influence)
+            spread = baseline.read(spread, stratum, time)
             with np.errstate(over="ignore"):
                 factor = np.exp(ndtri((1 + level) / 2) * spread)
             table |= {"se": hazard * spread, "lower": hazard / factor, "upper": hazard * factor}
@@ -125,13 +122,10 @@ class CoxResult(Result):
 
         For recurrent events without a frailty it is only exp(−`predict_mean`), and warns of that.
         """
-        table = self._cumulative_hazard(newdata, times)
-        hazard = table.to_numpy()
-        if variance := self.frailty_variance:
-            hazard = np.log1p(variance * hazard) / variance
+        table = self._predict("survival", newdata, times)
         if self.frailties is None and self._rows.recurrent:
             warn_of_recurrences("For the mean number, use predict_mean.")
-        return prediction_table(np.exp(-hazard), table, table.columns.to_numpy(), "survival")
+        return table
 
     def predict_mean(self, newdata: pd.DataFrame, times: ArrayLike | None = None) -> pd.DataFrame:
         """Predict the mean number of recurrent events, laid out as in `predict_survival`.
@@ -143,7 +137,7 @@ class CoxResult(Result):
                 "predict_mean needs recurrent events: Surv(start, stop, event) with id, and a "
                 "subject with several events in one stratum. Otherwise use predict_survival"
             )
-        return self._cumulative_hazard(newdata, times)
+        return self._predict("mean", newdata, times)
 
     def residuals(self, kind: str = "martingale") -> pd.Series | pd.DataFrame:
         """Give residuals under the caller's index, without the rows' weights, as in R.
@@ -193,17 +187,53 @@ class CoxResult(Result):
         title = "Proportional hazards: cumulative Schoenfeld residuals"
         return check_of(title, paths, statistic, np.where(testable, p, np.nan))
 
-    def _cumulative_hazard(self, newdata: pd.DataFrame, times: ArrayLike | None) -> pd.DataFrame:
-        rows, steps, newdata = self._rows, self._baseline, as_frame(newdata)
-        grid, stratum = time_grid(times, rows.time[rows.event]), rows.strata_of(newdata)
-        shift = (rows.design.matrix(newdata) - centres(rows)[stratum]) @ self._usable_coef()
-        used, own = np.unique(stratum, return_inverse=True)
-        hazard = steps.read(steps.hazard, used[:, None], grid)[own]
-        if times is not None:
-            warn_of_unknown(hazard)
-        with np.errstate(divide="ignore", over="ignore"):
-            hazard = np.exp(np.log(hazard) + shift[:, None])
-        return prediction_table(hazard, newdata, grid, "mean")
+    def _predict(self, quantity: str, newdata: pd.DataFrame, times: Any) -> pd.DataFrame:
+        table = replace(self._curve, quantity=quantity).predict(newdata, times)
+        return table if times is None else self._curve.warn_of_reach(table)
+
+    @cached_property
+    def _curve(self) -> Proportional:
+        rows, steps, meaning = self._rows, self._baseline.steps, ""
+        uncertainty: Any = partial(Uncertainty.of, self)
+        if self.frailty_variance:
+            steps = replace(steps, pull_back=lambda a: self._with_frailties[0].steps.pull_back(a))
+            uncertainty = lambda: self._with_frailties[1]  # noqa: E731
+            meaning = "They are for a new cluster. The limits take the frailty variance as known."
+        return Proportional(
+            quantity="mean" if rows.recurrent else "survival",
+            rows=rows,
+            event_times=rows.time[rows.event],
+            coef=self._usable_coef(),
+            uncertainty=uncertainty,
+            meaning=meaning or STAYS_AT_RISK * rows.recurrent,
+            baseline=steps,
+            centres=centres(rows),
+            frailty_variance=self.frailty_variance,
+        )
+
+    @cached_property
+    def _with_frailties(self) -> tuple[Baseline, Uncertainty]:
+        """Count the log frailties among the coefficients, as the baseline shares their errors.
+
+        Their covariance is the inverse of the penalised partial likelihood's information.
+        """
+        from jaxsurv.core.cox import baseline_steps
+
+        rows, (sample, coef, ties, _) = self._rows, self._fitted()
+        if len(rows.time) * self.n_subjects > _MOST_FRAILTY_CELLS:
+            raise ValueError(
+                f"with a frailty, limits of curves need rows × clusters of at most "
+                f"{_MOST_FRAILTY_CELLS:,}. Fit without the frailty: cluster alone gives curves "
+                "over all clusters too, with robust limits"
+            )
+        frailty, member = np.asarray(self.frailties), np.eye(self.n_subjects)[rows.cluster]
+        x = np.hstack([sample.x, *padded(member)])
+        parameters = np.append(coef, np.log(frailty))
+        steps, own = call_core(baseline_steps, sample._replace(x=x), parameters, ties)
+        information = call_core(steps.information, x, sample.weight)[0]
+        information = information + np.diag(np.append(0 * coef, frailty / self.frailty_variance))
+        errors = Uncertainty.by_model(np.linalg.inv(information))
+        return Baseline(rows, steps, own, robust=False), errors
 
     def _null_score(self, held: NDArray[np.bool_]) -> NullScore:
         from jaxsurv.core.cox import cox_null_score
@@ -225,7 +255,8 @@ class CoxResult(Result):
     def _baseline(self) -> Baseline:
         from jaxsurv.core.cox import baseline_steps
 
-        return Baseline(self._rows, *call_core(baseline_steps, *self._fitted()))
+        robust = self.options["variance"] != "model"
+        return Baseline(self._rows, *call_core(baseline_steps, *self._fitted()), robust=robust)
 
 
 @dataclass(frozen=True, kw_only=True)

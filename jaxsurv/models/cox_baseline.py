@@ -7,8 +7,8 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from jaxsurv.data.rows import RiskRows
-from jaxsurv.data.times import TOLERANCE
-from jaxsurv.numerics.tally import summed_squares
+from jaxsurv.numerics.tally import summed_squares, sums_by, sums_from
+from jaxsurv.postfit.model_curve import Derivatives, StepBaseline
 
 
 class Baseline:
@@ -17,31 +17,26 @@ class Baseline:
     It is made from the core's `Steps` of a fit, in NumPy, and from their `own_hazard`.
     """
 
-    def __init__(self, rows: RiskRows, steps: Any, own: NDArray) -> None:
-        self._rows, self._own = rows, own[: len(rows.time)]
+    def __init__(self, rows: RiskRows, steps: Any, own: NDArray, *, robust: bool) -> None:
+        self._rows, self._own, self._is_robust = rows, own[: len(rows.time)], robust
         self._steps = steps
         sets = self._steps.sets
         self._stratum = np.zeros(len(sets.time), int) if sets.stratum is None else sets.stratum
         stop = sets.stop[: len(rows.time)]
         self._places = np.unique(stop[rows.event])
-        self.ends = pd.Series(rows.time).groupby(self._stratum[stop]).max().to_numpy()
-        self.stratum, self.time = self._stratum[self._places], sets.time[self._places]
         self._cumulative = self._cumulate(self._steps.hazard)[self._places]
-        self.hazard = self._cumulative * np.exp(-self._steps.level)
+        self.steps = StepBaseline(
+            time=sets.time[self._places],
+            stratum=self._stratum[self._places],
+            value=self._cumulative * np.exp(-self._steps.level),
+            ends=pd.Series(rows.time).groupby(self._stratum[stop]).max().to_numpy(),
+            pull_back=self._pull_back,
+        )
 
     def read(self, values: NDArray, stratum: NDArray, time: NDArray) -> NDArray:
         """Read a step function. It is 0 before its first step, and NaN after follow-up."""
-        # With times replaced by their ranks, one whole number orders by stratum and then by time.
-        distinct = np.unique(self.time)
-
-        def position(stratum: NDArray, time: NDArray) -> NDArray:
-            rank = np.searchsorted(distinct, time, side="right")
-            return stratum.astype(np.int64) * (len(distinct) + 1) + rank
-
-        reach = position(stratum, time * (1 + TOLERANCE))
-        step = np.searchsorted(position(self.stratum, self.time), reach, side="right") - 1
-        found = np.where((step >= 0) & (self.stratum[step] == stratum), values[step], 0)
-        return np.where(time * (1 - TOLERANCE) <= self.ends[stratum], found, np.nan)
+        found = np.append(0, values)[self.steps.step(stratum, time)]
+        return np.where(self.steps.covers(stratum, time), found, np.nan)
 
     def log_se(self, x: NDArray, cov: NDArray, influence: NDArray | None) -> NDArray:
         r"""Find the standard error of the log of the cumulative hazard at covariates `x`.
@@ -60,6 +55,30 @@ class Baseline:
             variance, cov = self._robust(variance, q, influence), influence.T @ influence
         variance = (variance + (q @ cov * q).sum(axis=1))[self._places]
         return np.sqrt(np.maximum(variance, 0)) / self._cumulative
+
+    def _pull_back(self, factor: NDArray) -> Derivatives:
+        """Differentiate sums of the hazards at the steps. `log_se` has the terms of one hazard."""
+        rows, steps, places, n = self._rows, self._steps, self._places, len(self._rows.time)
+        # An increment enters all the later steps of its stratum.
+        later, stratum = np.pad(sums_from(factor), ((0, 0), (0, 1))), self.steps.stratum
+        later = later[:, :-1] - later[:, np.searchsorted(stratum, stratum, side="right")]
+        later *= np.exp(-steps.level)
+        # Tied events have a place each, and these lie just before the place of their step.
+        terms = steps.hazard[:, None] * np.column_stack([1 / steps.total, steps.mean])
+        terms = np.add.reduceat(terms, np.append(0, places[:-1] + 1))
+        slope = -later @ terms[:, 1:]
+        if not self._is_robust:
+            return Derivatives(slope, later * np.sqrt(terms[:, 0]))
+
+        stop = steps.sets.stop[:n]
+        last = np.searchsorted(places, stop, side="right")
+        first = np.searchsorted(stratum, self._stratum[stop])
+        if steps.sets.start is not None:
+            first = np.searchsorted(places, steps.sets.start[:n], side="right")
+        compensator = np.cumulative_sum(later * terms[:, 0], axis=1, include_initial=True)
+        expected = steps.risk[:n] * (compensator[:, last] - compensator[:, first])
+        by_row = rows.weight * (self._own * later[:, last - 1] - expected)
+        return Derivatives(slope, sums_by(rows.cluster, by_row, len(rows.cluster_ids)))
 
     def _robust(self, compensator: NDArray, q: NDArray, influence: NDArray) -> NDArray:
         """Add up the squares of the clusters' martingale integrals, and their products with q'b."""

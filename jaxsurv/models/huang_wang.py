@@ -11,11 +11,14 @@ import numpy as np
 from jaxsurv import core
 from jaxsurv.data.rows import HistoryRows
 from jaxsurv.errors import DataWarning
+from jaxsurv.models.baselines import proportional_curve
 from jaxsurv.models.calling import call_core
 from jaxsurv.models.description import Option, Subject, function_of
 from jaxsurv.models.histories import JointModel, JointResult, Terminal
 from jaxsurv.models.regression import Part
+from jaxsurv.models.result import Result
 from jaxsurv.options import HUANG_WANG_VARIANCES, TIES
+from jaxsurv.postfit.model_curve import STAYS_AT_RISK, ModelCurve, Uncertainty
 
 TIES_MATTER = 0.5  # if Efron's way moves a coefficient by so many standard errors
 
@@ -76,6 +79,40 @@ class HuangWang(JointModel[JointResult]):
         from jaxsurv.core.huang_wang import huang_wang_null_score
 
         return huang_wang_null_score(histories, held, self.ties)
+
+    def recurrence_curve(self, fit: Result, rows: HistoryRows) -> ModelCurve:
+        from jaxsurv.core.huang_wang import baseline_mean
+
+        data, weight, unit = self._baseline_data(rows)
+        fields = {"times": unit * data.times.time, "quantity": "mean", "meaning": STAYS_AT_RISK}
+        return proportional_curve(fit, rows, baseline_mean, data, weight, **fields)
+
+    def terminal_curve(self, fit: Result, rows: HistoryRows) -> ModelCurve:
+        """The baseline needs the rate ratios too, which the terminal part does not keep."""
+        from jaxsurv.core.huang_wang import baseline_hazard
+
+        joint, p = call_core(self.fit, self.sample(rows), variance="sandwich"), len(fit.coef)
+        effects = np.hstack([Uncertainty.of(fit).effects, joint.influence[: len(rows.time), :p]])
+        data, weight, unit = self._baseline_data(rows)
+        return proportional_curve(
+            fit,
+            rows,
+            baseline_hazard,
+            data,
+            weight,
+            times=unit * data.exits.time,
+            parameters=np.append(fit._usable_coef(), joint.coef[:p]),
+            uncertainty=lambda: Uncertainty(effects, robust=True),
+            quantity="survival",
+            meaning="They are for a subject whose frailty is the mean one.",
+        )
+
+    def _baseline_data(self, rows: HistoryRows) -> tuple[Any, np.ndarray, float]:
+        """Give the data of the core's baselines, the weights, and their unit of time."""
+        from jaxsurv.core.huang_wang import baseline_data
+
+        data = call_core(baseline_data, self.sample(rows), float(self.ties == "efron"))
+        return data, data.subjects.weight, data.subjects.time_unit
 
     def diagnose(self, rows: HistoryRows, found: core.Estimate) -> Iterator[Warning]:
         from jaxsurv.core.huang_wang import change_under_efron

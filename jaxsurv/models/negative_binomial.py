@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Annotated, Any, Self
 
 import numpy as np
@@ -12,18 +13,48 @@ from numpy.typing import ArrayLike, NDArray
 
 from jaxsurv import core
 from jaxsurv.data import views
-from jaxsurv.data.columns import as_frame
 from jaxsurv.data.follow_up import FollowUp
 from jaxsurv.data.rows import HistoryRows
 from jaxsurv.errors import DataWarning
 from jaxsurv.models.description import Option, Subject, SubjectWeights, function_of
 from jaxsurv.models.diagnosis import involved
-from jaxsurv.models.histories import HistoryModel, padded_histories
+from jaxsurv.models.histories import HistoryModel, padded_histories, recurrences_of
 from jaxsurv.models.result import Result
 from jaxsurv.options import LIKELIHOOD_VARIANCES
-from jaxsurv.postfit.predictions import prediction_table, time_grid, warn_of_unknown
+from jaxsurv.postfit.model_curve import (
+    STAYS_AT_RISK,
+    Derivatives,
+    ModelCurve,
+    Profiles,
+    Uncertainty,
+    Values,
+)
 
 ROBUST_IS_WIDER = 1.5  # by this factor, 95% limits from the model would cover only 81%
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _ConstantRate(ModelCurve):
+    """The mean count. Its baseline is the intercept, which solves its own score given the rest."""
+
+    rows: HistoryRows
+    intercept: float
+    dispersion: float
+
+    def values(self, who: Profiles, times: NDArray) -> Values:
+        mean = np.outer(times, np.exp(self.intercept + who.x @ self.coef))
+        return Values(mean, np.ones_like(mean, bool))
+
+    def derivatives(self, who: Profiles, times: NDArray, value: NDArray) -> Derivatives:
+        rows, by_intercept = self.rows, value @ who.share
+        mean = rows.time * np.exp(self.intercept + rows.x @ self.coef)
+        weight = rows.weight / (1 + self.dispersion * mean)
+        information = weight * mean
+        centre = information @ rows.x / information.sum()
+        errors = information.sum(keepdims=True) ** -0.5
+        if self.errors.robust:
+            errors = weight * (recurrences_of(rows) - mean) / information.sum()
+        return Derivatives((value * who.share) @ (who.x - centre), np.outer(by_intercept, errors))
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -48,11 +79,20 @@ class NegativeBinomialResult(Result):
 
     def predict_mean(self, newdata: pd.DataFrame, times: ArrayLike | None = None) -> pd.DataFrame:
         """Predict the mean count in each of `times` at risk, with a row for each new row."""
-        rows, newdata = self._rows, as_frame(newdata)
-        grid = time_grid(times, rows.recurrence_time)
-        log_rate = self.intercept + rows.design.matrix(newdata) @ self._usable_coef()
-        mean = np.outer(np.exp(log_rate), grid)
-        return prediction_table(warn_of_unknown(mean, grid, rows.time.max()), newdata, grid, "mean")
+        return self._curve.warn_of_reach(self._curve.predict(newdata, times))
+
+    @cached_property
+    def _curve(self) -> ModelCurve:
+        return _ConstantRate(
+            quantity="mean",
+            rows=self._rows,
+            event_times=self._rows.recurrence_time,
+            coef=self._usable_coef(),
+            uncertainty=partial(Uncertainty.of, self),
+            meaning=STAYS_AT_RISK,
+            intercept=self.intercept,
+            dispersion=self.dispersion,
+        )
 
     def _null_score(self, held: NDArray[np.bool_]) -> Any:
         from jaxsurv.core.negative_binomial import negative_binomial_null_score

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Annotated, Any, Self
 
 import numpy as np
@@ -11,15 +12,17 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
 from jaxsurv import core
-from jaxsurv.data.columns import as_frame
 from jaxsurv.data.messages import count, refuse, warn
 from jaxsurv.data.rows import HistoryRows
 from jaxsurv.errors import ConvergenceWarning, DataError, DataWarning
 from jaxsurv.models import diagnosis
+from jaxsurv.models.baselines import proportional_curve
 from jaxsurv.models.calling import call_core, null_path_key, padded
 from jaxsurv.models.description import Option, Subject, function_of
 from jaxsurv.models.histories import JointModel, JointResult, Terminal, padded_histories
 from jaxsurv.models.regression import Part
+from jaxsurv.models.residual_curves import residual_mean, shifted_survival
+from jaxsurv.models.result import Result
 from jaxsurv.options import (
     ASSUMPTIONS,
     EVENT_MODELS,
@@ -32,7 +35,7 @@ from jaxsurv.options import (
 )
 from jaxsurv.output.tables import Report
 from jaxsurv.postfit.check import Check, path_frame
-from jaxsurv.postfit.predictions import prediction_table, time_grid, warn_of_unknown
+from jaxsurv.postfit.model_curve import ModelCurve, Shifted, Uncertainty
 from jaxsurv.postfit.report import Reportable
 
 HEAVY_CENSORING = 0.8
@@ -78,27 +81,13 @@ class RecurrentResult(JointResult):
         law, is the only link between its recurrences and its exit. "independence" assumes that
         there is no link, and so gives the mean among survivors.
         """
-        from jaxsurv.core.huang_wang import mean_count
-
         check_choice("assume", assume, ASSUMPTIONS)
-        rows, newdata = self._rows, as_frame(newdata)
-        grid = time_grid(times, rows.recurrence_time)
-        exit = self._residuals(rows.time, rows.x)
-        events = self._residuals(rows.recurrence_time, rows.x[rows.recurrence_subject])
-        order, rounding = np.argsort(events), 1e-10 * np.ptp(exit)
-        events = events[order]
-        mean = mean_count(events, rows.recurrence_subject[order], exit + rounding, assume)
-        points = self._residuals(
-            np.append(0, grid)[None, :], rows.design.matrix(newdata)[:, None, :]
-        )
-        mean = np.append(0.0, mean)[np.searchsorted(events, points + rounding, side="right")]
-        at_entry, mean, points = mean[:, 0], mean[:, 1:], points[:, 1:]
-        if (early := at_entry > 0.01 * mean.max(axis=1)).any():
+        curve = replace(self._curve, curve_of=partial(residual_mean, self._rows, assume))
+        table, at_entry = curve.predict(newdata, times), curve.predict(newdata, 0).iloc[:, 0]
+        if (early := at_entry.to_numpy() > 0.01 * table.max(axis=1).to_numpy()).any():
             message = f"For {count(early.sum(), 'new row')}, the shift model moves recurrences to"
             warn(DataWarning(f"{message} before time 0, so it does not hold there. Try 'aft'."))
-        mean = np.where(points > exit.max() + rounding, np.nan, mean)
-        warn_of_unknown(mean, grid, rows.time.max())
-        return prediction_table(mean, newdata, grid, "mean")
+        return curve.warn_of_reach(table)
 
     def check(self, *, n_resamples: int = 1000, seed: int | None = 0) -> Check:
         """Test the models "terminal" and "recurrences", by the supremum of their scores' paths."""
@@ -129,10 +118,18 @@ class RecurrentResult(JointResult):
             _notes=(note,),
         )
 
-    def _residuals(self, time: NDArray, x: NDArray) -> NDArray[np.float64]:
-        effect = ((x - self._rows.x.mean(axis=0)) * self._usable_coef()).sum(axis=-1)
-        with np.errstate(divide="ignore"):
-            return (np.log(time) if self.options["event_model"] == "aft" else time) - effect
+    @cached_property
+    def _curve(self) -> Shifted:
+        return Shifted(
+            quantity="mean",
+            rows=self._rows,
+            event_times=self._rows.recurrence_time,
+            coef=self._usable_coef(),
+            uncertainty=partial(Uncertainty.of, self),
+            meaning="They count the recurrences had nobody died, as predict_mean does by default.",
+            curve_of=partial(residual_mean, self._rows, "frailty"),
+            in_logs=self.options["event_model"] == "aft",
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -250,6 +247,27 @@ class RecurrentAFT(JointModel[RecurrentResult]):
 
         models = Models(self.event_model, self.terminal_model)
         return recurrent_null_score(histories, held, models, self.terminal_rank_weight, self.kernel)
+
+    def terminal_curve(self, fit: Result, rows: HistoryRows) -> ModelCurve:
+        if self.ranks_deaths:
+            return shifted_survival(fit, rows, in_logs=self.terminal_model == "aft")
+        from jaxsurv.core.cox import CoxData
+        from jaxsurv.core.recurrent.terminal import BASELINES
+        from jaxsurv.numerics.risk_sets import risk_sets
+
+        exit, died, x, *_, weight = padded_histories(rows)
+        data = CoxData(risk_sets(exit), died, -x)
+        return proportional_curve(
+            fit,
+            rows,
+            BASELINES[self.terminal_model],
+            data,
+            weight,
+            times=data.sets.time,
+            quantity="survival",
+            frailty_variance=float(self.terminal_model == "po"),
+            sign=-1,
+        )
 
     def reported(self, rows: HistoryRows, found: core.Estimate) -> dict[str, Any]:
         options = super().reported(rows, found)

@@ -60,6 +60,14 @@ class Tally:
         """The factors of the Kaplan-Meier estimate."""
         return np.where(self.count(event) > 0, ratio(self.remaining(event), self.at_risk), 1)
 
+    def effects(self, integral: Integral, factor: NDArray) -> NDArray:
+        """(..., g) to (..., n): each row's weighted path, times the factors, summed over time."""
+        scale, integrand, event = integral
+        integrand = sums_from(factor * scale) * integrand
+        compensator = np.cumulative_sum(integrand * self.rate(event), axis=-1, include_initial=True)
+        expected = compensator[..., self.last + 1] - compensator[..., self.first]
+        return self.weight * (event * integrand[..., self.last] - expected)
+
     def robust_variance(self, cluster: NDArray, integrals: Sequence[Integral]) -> NDArray:
         """At each time, the sum over clusters of the squared, weighted sum of their rows' paths."""
         entering, leaving, basis = [], [], []
@@ -78,6 +86,17 @@ class Tally:
 def ratio(top: NDArray | float, bottom: NDArray) -> NDArray:
     """``top / bottom``, and 0 where nobody is at risk."""
     return np.where(bottom > 0, top / np.where(bottom > 0, bottom, 1), 0)
+
+
+def sums_from(addend: NDArray) -> NDArray:
+    """Along the last axis, the sum from each place to the end."""
+    return np.cumsum(addend[..., ::-1], axis=-1)[..., ::-1]
+
+
+def sums_by(label: NDArray, addend: NDArray, size: int) -> NDArray:
+    """(t, m) to (t, size): in each row, add up by label. Either input may be one row for all."""
+    rows = zip(*np.broadcast_arrays(label, addend), strict=True)
+    return np.array([np.bincount(labels, addends, size) for labels, addends in rows])
 
 
 def summed_squares(cluster: NDArray, place: NDArray, jump: NDArray, basis: NDArray) -> NDArray:

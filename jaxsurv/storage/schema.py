@@ -50,7 +50,8 @@ DATA: dict[str, tuple[type, Keys]] = {
 RESULTS: dict[str, Keys] = {
     "regression": _keys(title="_title", ratio="_ratio", terms="_terms", rows="_rows")
     | _keys(influence="_influence", correction="_correction", kept="_kept", columns="_columns"),
-    "curves": _keys(title="_title", groups="_groups", steps="_steps", followed="_followed"),
+    "curves": _keys(title="_title", groups="_groups", steps="_steps", followed="_followed")
+    | _keys(spells="_spells"),
     "test": _keys(title="_title", groups="_groups"),
     "check": _keys(title="_title", paths="_paths", notes="_notes"),
     "anova": _keys(heading="_heading", notes="_notes"),
@@ -60,6 +61,7 @@ RESULTS: dict[str, Keys] = {
     "subgroups": _keys(effects="_effects"),
     "selection": _keys(checks="_checks"),
 }
+RESULTS["fitted curves"] = RESULTS["curves"] | _keys(fit="_fit", profiles="_profiles")
 
 
 class Saveable:

@@ -103,6 +103,10 @@ class Transformation(Equation):
         return varies_in_every_direction(data.x, weight * data.event)
 
 
+# A bound method is equal only to that of the same object, so ``jit`` must always get these.
+BASELINES = {model: Transformation(model).baseline for model in TRANSFORMATION_MODELS}
+
+
 def transformation_data(subjects: Subjects) -> CoxData:
     """The data of a `Transformation`."""
     return CoxData(risk_sets(in_risk_sets(subjects.exit)), subjects.terminal, -subjects.x)

@@ -7,10 +7,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jaxsurv.core.histories import prepare
-from jaxsurv.core.huang_wang import mean_count
 from jaxsurv.core.recurrent.kernels import LogrankKernel, PairKernel, Recurrences, censored_share
 from jaxsurv.core.recurrent.terminal import Models, Transformation, transformation_data, unit_of
 from jaxsurv.core.smoothing import Smoothing
+from jaxsurv.models.residual_curves import mean_count
 from jaxsurv.numerics.tuning import Tuning
 from tests.core.recurrent import literal
 
@@ -93,7 +93,7 @@ def test_the_mean_count_allows_for_the_frail_dying_first():
     order = np.argsort(data.time)
     time, at = data.time[order], np.array([0.5, 1, 2])
     frailty, survivors = (
-        np.interp(at, time, mean_count(time, data.subject[order], data.exit, assume))
+        np.interp(at, time, mean_count(time, data.subject[order], data.exit, assume)[0])
         for assume in ("frailty", "independence")
     )
     assert_allclose(frailty, 1.5 * at, rtol=0.04)

@@ -7,7 +7,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from jaxsurv.core import Histories, fit_huang_wang, fit_recurrent_aft
-from jaxsurv.core.huang_wang import change_under_efron, mean_count
+from jaxsurv.core.huang_wang import change_under_efron
+from jaxsurv.models.residual_curves import mean_count
 from tests.core.recurrent import literal
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -117,7 +118,7 @@ def test_the_mean_count_has_the_shape_of_huang_wang_with_efrons_ties():
     data = literal.simulate(6, digits=1)
     order = np.argsort(data.time)
     time, subject = data.time[order], data.subject[order]
-    mean = np.append(np.inf, mean_count(time, subject, data.exit, "frailty"))
+    mean = np.append(np.inf, mean_count(time, subject, data.exit, "frailty")[0])
     totals = np.bincount(subject, minlength=50) / mean[np.searchsorted(time, data.exit, "right")]
     # The Poisson score of the rate, with its intercept solved for.
     rate = np.exp(data.x @ np.array(fit_huang_wang(literal.padded(data), ties="efron").coef[:2]))
