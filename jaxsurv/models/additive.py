@@ -144,7 +144,7 @@ class AdditiveResult(Result):
             event_times=rows.time[rows.event],
             coef=self._usable_coef(),
             uncertainty=partial(Uncertainty.of, self),
-            meaning=STAYS_AT_RISK * recurrent,
+            meaning=STAYS_AT_RISK if recurrent else "",
             hazard=self._fitted(),
         )
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import TYPE_CHECKING, Annotated, Any, Self
 
 import numpy as np
@@ -193,19 +193,20 @@ class CoxResult(Result):
 
     @cached_property
     def _curve(self) -> Proportional:
-        rows, steps, meaning = self._rows, self._baseline.steps, ""
-        uncertainty: Any = partial(Uncertainty.of, self)
+        rows, steps, recurrent = self._rows, self._baseline.steps, self._rows.recurrent
+        meaning = STAYS_AT_RISK if recurrent else ""
         if self.frailty_variance:
             steps = replace(steps, pull_back=lambda a: self._with_frailties[0].steps.pull_back(a))
-            uncertainty = lambda: self._with_frailties[1]  # noqa: E731
             meaning = "They are for a new cluster. The limits take the frailty variance as known."
         return Proportional(
-            quantity="mean" if rows.recurrent else "survival",
+            quantity="mean" if recurrent else "survival",
             rows=rows,
             event_times=rows.time[rows.event],
             coef=self._usable_coef(),
-            uncertainty=uncertainty,
-            meaning=meaning or STAYS_AT_RISK * rows.recurrent,
+            uncertainty=lambda: (
+                self._with_frailties[1] if self.frailty_variance else Uncertainty.of(self)
+            ),
+            meaning=meaning,
             baseline=steps,
             centres=centres(rows),
             frailty_variance=self.frailty_variance,

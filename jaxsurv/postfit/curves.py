@@ -82,14 +82,9 @@ class Curves(Descriptive):
         The curves of a regression have no counts.
         """
         if times is None:
-            parts = [s[s.filter(_COUNTS).any(axis=1) | ("events" not in s)] for s in self._steps]
-        else:
-            grid = np.unique(check_vector("times", times, np.inf))
-            parts = [self._at(k, grid) for k in range(len(self._steps))]
-        groups = self._groups.index
-        if groups.names == [None]:
-            return parts[0]
-        return pd.concat(parts, keys=list(groups), names=[*groups.names, "time"])
+            return self._joined([steps[steps.filter(_COUNTS).any(axis=1)] for steps in self._steps])
+        grid = np.unique(check_vector("times", times, np.inf))
+        return self._joined([self._at(k, grid) for k in range(len(self._groups))])
 
     def quantile(self, q: float = 0.5) -> pd.DataFrame:
         """For each group, give the time by which a share `q` has failed, with its limits.
@@ -102,7 +97,7 @@ class Curves(Descriptive):
         if np.ndim(q) or not 0 < check_vector("q", q, 1)[0] < 1:
             raise ValueError(f"q must be one number between 0 and 1, not {q!r}")
         names = {"time": "survival", "lower": "lower", "upper": "upper"}
-        tables = (self._steps_near(k, 1 - q) for k in range(len(self._steps)))
+        tables = (self._steps_near(k, 1 - q) for k in range(len(self._groups)))
         times = [[crossing(steps[column], 1 - q) for column in names.values()] for steps in tables]
         return pd.DataFrame(times, self._groups.index, list(names))
 
@@ -204,6 +199,12 @@ class Curves(Descriptive):
     def _longest(self) -> float:
         """The time beyond which an estimate rests on a model alone."""
         return np.inf
+
+    def _joined(self, parts: list[pd.DataFrame]) -> pd.DataFrame:
+        groups = self._groups.index
+        if groups.names == [None]:
+            return parts[0]
+        return pd.concat(parts, keys=list(groups), names=[*groups.names, "time"])
 
     def _at(self, k: int, times: NDArray) -> pd.DataFrame:
         """Table the kth curve at ascending times."""

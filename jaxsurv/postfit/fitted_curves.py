@@ -1,7 +1,7 @@
 """The curves that a regression predicts for new rows, and those standardised over its subjects."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -27,38 +27,42 @@ if TYPE_CHECKING:
 MOST_CURVES = 1000
 MOST_VALUES = 50  # of a variable that is standardised
 _FEW_VALUES = 10  # a number with more is standardised at its quartiles
-# A standardised curve ends where the subjects who are beyond the data make up more of its value.
-_UNKNOWN_SHARE = 0.01
+# In a standardised curve, a subject who is beyond the data keeps its last known value. The curve
+# is NaN where such values add up to more than this many standard errors.
+_MOST_UNKNOWN = 0.5
 # The work is in proportion to rows times times. These bound that product, in all and at once.
 _WORK, _BLOCK = 20_000_000, 2**22
-_SEARCH = 8  # how many times one round of the search for a quantile tries
+_SEARCH = 16  # the most times that one round of the search for a quantile tries
+_PRECISION = 1e-6  # of a quantile, where a curve has too many steps to list
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class FittedCurves(Curves):
-    """Curves that keep their fit, and so can be computed at any time that is asked for.
+    """Curves that keep their fit and no steps, and are computed at the times that are asked for."""
 
-    Their steps are only a table for plots, which on large data leaves out some of the times.
-    """
-
+    _steps: tuple[pd.DataFrame, ...] = ()
     _fit: Any
     _profiles: tuple[tuple[NDArray, NDArray], ...]  # for each curve, its subjects' x and strata
     _saved_as = "fitted curves"
 
     def to_frame(self, times: ArrayLike | None = None) -> pd.DataFrame:
         """Table the curves by group and time, with the columns survival or mean, se and limits."""
+        if times is None:
+            return self._joined(self._tables)
         table = super().to_frame(times)
-        if times is not None:
-            asked = table.index.get_level_values("time").to_numpy()
-            warn_of_unknown(table[self._quantity].to_numpy(), asked, self._longest)
+        asked = table.index.get_level_values("time").to_numpy()
+        warn_of_unknown(table[self._quantity].to_numpy(), asked, self._longest)
         return table
 
     def summary(self) -> Report:
         """Show each curve's covariates and any median, and all curves at one time."""
         followed = np.sort(self._model.rows.time)[-ENOUGH_AT_RISK:][0]
-        time = np.array([min(followed, *(steps.index[-1] for steps in self._steps))])
-        table = pd.concat([self._at(k, time) for k in range(len(self._steps))]).reset_index()
-        return self._summary(table.set_axis(self._groups.index))
+        time = np.array([min(followed, *(steps.index[-1] for steps in self._tables))])
+        table = pd.concat([self._at(k, time) for k in range(len(self._groups))]).reset_index()
+        findings = []
+        if max(steps.index[-1] for steps in self._tables) > self._longest * (1 + _PRECISION):
+            findings = [f"After the longest follow-up, {self._longest:.4g}, no data support them."]
+        return self._summary(table.set_axis(self._groups.index), *findings)
 
     def plot(
         self,
@@ -69,7 +73,7 @@ class FittedCurves(Curves):
         times: ArrayLike | None = None,
     ) -> "Axes":
         """Draw the curves as far as the longest follow-up. They have no numbers at risk."""
-        ends = [steps.index[-1] for steps in self._steps]
+        ends = [steps.index[-1] for steps in self._tables]
         ax = draw_curves(self, ax, ends, bands=bands, at_risk=False, times=times)
         if times is None:
             ax.set_xlim(0, min(max(ends), self._longest))
@@ -95,6 +99,21 @@ class FittedCurves(Curves):
     def _subjects(self) -> NDArray:
         return _subject_rows(self._model.rows)
 
+    @cached_property
+    def _tables(self) -> list[pd.DataFrame]:
+        """Each curve from its first step to its end. On large data, some times are left out."""
+        tables = []
+        for k in range(len(self._groups)):
+            jumps = self._model.jumps(self._who(k))
+            end = self._longest if jumps is None else jumps[-1]
+            steps = self._at(k, np.union1d(self._grid(k, 0, end, self._affordable(100)), 0))
+            value = steps[self._quantity]
+            shown = value.notna().cummin() & (
+                (steps.index > 0) | (value != (self._quantity == "survival"))
+            )
+            tables.append(steps[shown] if shown.any() else steps[:1])
+        return tables
+
     def _who(self, k: int) -> Profiles:
         x, stratum = self._profiles[k]
         weight = np.ones(1) if len(x) == 1 else self._model.rows.weight[self._subjects]
@@ -108,17 +127,19 @@ class FittedCurves(Curves):
         for first in range(0, len(times), size):
             block = times[first : first + size]
             value, known = model.values(who, block)
-            mean = value @ who.share
+            # Measured from one subject's, a curve that has not yet moved stays at exactly 1.
+            mean = value[:, 0] + (value - value[:, :1]) @ who.share
             slope, direct = model.derivatives(who, block, value)
             effects = [direct, slope @ influence.T]
             if len(who.x) > 1:  # the subjects that are averaged over are a sample too
                 deviation = (value - mean[:, None]) * who.share
                 cluster = rows.cluster[self._subjects]
                 effects.append(sums_by(cluster, deviation, len(rows.cluster_ids)))
-            unknown = ~known.any(axis=1) | ((value * ~known) @ who.share > _UNKNOWN_SHARE * mean)
-            # The shares may not add up to exactly 1, but a curve that has not yet moved stays at 1.
-            mean = np.where(np.ptp(value, axis=1) == 0, value[:, 0], mean)
             together = np.sum(effects, axis=0) if robust else np.hstack(effects)
+            unknown = (value * ~known) @ who.share > _MOST_UNKNOWN * np.linalg.norm(
+                together, axis=1
+            )
+            unknown |= ~known.any(axis=1)
             yield np.where(unknown, np.nan, mean), np.where(unknown[:, None], np.nan, together)
 
     def _at(self, k: int, times: NDArray) -> pd.DataFrame:
@@ -141,28 +162,23 @@ class FittedCurves(Curves):
         """Say at how many times each curve can be computed in a few seconds for them all."""
         return max(_WORK // (len(self._model.rows.time) * len(self._profiles)), least)
 
-    def _tabled(self, k: int) -> pd.DataFrame:
-        """Compute a curve from its first step to its end."""
-        jumps = self._model.jumps(self._who(k))
-        grid = self._grid(
-            k, 0, self._longest if jumps is None else jumps[-1], self._affordable(100)
-        )
-        steps = self._at(k, np.union1d(grid, 0))
-        moved = steps[self._quantity] != float(self._quantity == "survival")
-        return steps[steps[self._quantity].notna() & (moved | (steps.index > 0))]
-
     def _steps_near(self, k: int, height: float) -> pd.DataFrame:
         """Add times to the table until it shows where the curve and its limits reach a height."""
-        steps = self._steps[k]
+        steps = self._tables[k]
         while True:
             times, curves = np.append(0, steps.index), steps[["survival", "lower", "upper"]]
             below = np.hstack([curves <= height + LEVEL_WITHIN, curves < height - LEVEL_WITHIN])
             brackets = {tuple(times[own.argmax() :][:2]) for own in below.T if own.any()}
-            wide = [(low, high) for low, high in brackets if high - low > 1e-6 * high]
-            new = np.setdiff1d([t for a, b in wide for t in self._grid(k, a, b, _SEARCH)], times)
+            tries = [self._tries(k, a, b) for a, b in brackets if b - a > 2 * _PRECISION * b]
+            new = np.setdiff1d(np.concatenate([[], *tries]), times)
             if not len(new):
                 return steps
             steps = pd.concat([steps, self._at(k, new)]).sort_index()
+
+    def _tries(self, k: int, low: float, high: float) -> NDArray:
+        """Choose times between two. A curve that also drifts mostly crosses a height in a jump."""
+        drifts = self._model.jumps(self._who(k)) is None
+        return np.append(self._grid(k, low, high, _SEARCH), [high * (1 - _PRECISION)] * drifts)
 
     def _measured(self, k: int, time: float, measure: str) -> Measured:
         if measure == "while-alive":
@@ -241,22 +257,15 @@ def _result(
     noun = "survival" if model.quantity == "survival" else "mean number of events"
     shared = "model", "formula", "n_rows", "n_subjects", "n_events", "n_dropped"
     options = {"variance": fit.options["variance"], "limits": limits}
-    found = FittedCurves(
+    return FittedCurves(
         **{name: getattr(fit, name) for name in shared},
         options=options | {"level": float(check_level(level))},
-        notes=(),
+        notes=tuple(filter(None, [model.meaning, *notes])),
         _title=f"{adjective} {noun}. {fit._title}",
         _groups=groups,
-        _steps=(),
         _fit=fit,
         _profiles=tuple(profiles),
     )
-    steps = tuple(map(found._tabled, range(len(profiles))))
-    if any(empty := [own.empty for own in steps]):
-        raise ValueError(f"the curve of {listing(groups.index[empty])} lies beyond all the data")
-    if max(own.index[-1] for own in steps) > (longest := found._longest) * (1 + 1e-6):
-        notes.append(f"Beyond the longest follow-up, {longest:.4g}, only the model supports them.")
-    return replace(found, _steps=steps, notes=tuple(filter(None, [model.meaning, *notes])))
 
 
 def _subject_rows(rows: Rows) -> NDArray:
