@@ -43,6 +43,7 @@ nav:
       - Data and files: data.md
       - Variances: variances.md
       - After the fit: after-the-fit.md
+      - Curves from a fit: curves.md
       - Results, tables and saving: tables.md
       - Subgroups: subgroups.md
       - Plots: plots.md
