@@ -40,8 +40,8 @@ class AdditiveCurve(ModelCurve):
         total, known = (np.empty((len(who.x), len(times)), kind) for kind in (float, bool))
         fixed = split(self.rows, who.x)[0] @ split(self.rows, self.coef)[0]
         order, baselines = np.argsort(fixed), self.hazard.baselines(times)
-        for stratum, members in pd.Series(order).groupby(who.stratum[order]):
-            own, baseline = members.to_numpy(), baselines[stratum]
+        for stratum in np.unique(who.stratum):
+            own, baseline = order[who.stratum[order] == stratum], baselines[stratum]
             total[own] = self._monotone(baseline, fixed[own], split(self.rows, who.x[own])[1])
             known[own] = baseline.known
         return Values(total.T if self.quantity == "mean" else np.exp(-total.T), known.T)
@@ -50,12 +50,9 @@ class AdditiveCurve(ModelCurve):
         change = who.share * (np.ones_like(value) if self.quantity == "mean" else -value)
         baselines = self.hazard.baselines(times)
         slope, direct = self.hazard.effects(times, sums_by(who.stratum, change, len(baselines)))
-        for stratum, members in pd.Series(range(len(who.x))).groupby(who.stratum):
-            own, baseline = members.to_numpy(), baselines[stratum]
-            grid, (z, x) = (
-                _only(baseline, np.zeros_like(baseline.observed)),
-                split(self.rows, who.x[own]),
-            )
+        for stratum in np.unique(who.stratum):
+            own, grid = who.stratum == stratum, _only(baselines[stratum], False)
+            z, x = split(self.rows, who.x[own])
             elapsed = _while_observed(grid, grid.time)[grid.asked]
             slope[:, : z.shape[1]] += elapsed[:, None] * (change[:, own] @ z)
             if x.size:
@@ -102,9 +99,9 @@ def _may_be_highest(grid: Baseline, least: float, most: float) -> NDArray[np.boo
     return (low >= later) & (high >= running_maximum(high))
 
 
-def _only(grid: Baseline, wanted: NDArray[np.bool_]) -> Baseline:
+def _only(grid: Baseline, wanted: NDArray[np.bool_] | bool) -> Baseline:
     """Keep the `wanted` steps, the times asked for, and both ends of any break in follow-up."""
     kept = wanted | np.diff(grid.observed, append=grid.observed[-1])
     kept[grid.asked] = True
-    time, cumulative, observed = (own[kept] for own in grid[:3])
-    return Baseline(time, cumulative, observed, np.cumsum(kept)[grid.asked] - 1, grid.known)
+    asked = np.cumsum(kept)[grid.asked] - 1
+    return Baseline(grid.time[kept], grid.cumulative[kept], grid.observed[kept], asked, grid.known)

@@ -152,8 +152,9 @@ class FittedHazard:
             increment = np.bincount(place, curve.increment[part])
             observed = curve.observed[part][first]
             asked = np.searchsorted(time, wanted)
-            grid = (own[: asked.max() + 1] for own in (time, increment.cumsum(), observed))
-            found.append(Baseline(*grid, asked, known[number]))
+            used = slice(asked.max() + 1)
+            cumulative = increment[used].cumsum()
+            found.append(Baseline(time[used], cumulative, observed[used], asked, known[number]))
         return found
 
     def standard_errors(self, times: NDArray) -> NDArray:

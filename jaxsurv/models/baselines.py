@@ -20,9 +20,9 @@ def proportional_curve(
     rows: Rows,
     function: Any,
     data: Any,
-    weight: NDArray,
+    weight: Any,
     *,
-    times: NDArray,
+    times: Any,
     parameters: NDArray | None = None,
     **fields: Any,
 ) -> Proportional:
@@ -65,11 +65,12 @@ def proportional_curve(
         ends=rows.time.max(keepdims=True),
         pull_back=derivatives,
     )
+    fields.setdefault("uncertainty", partial(Uncertainty.of, fit))
     return Proportional(
         rows=rows,
         event_times=baseline.time,
         coef=coef,
         baseline=baseline,
         centres=rows.x.mean(axis=0, keepdims=True),
-        **{"uncertainty": partial(Uncertainty.of, fit)} | fields,
+        **fields,
     )

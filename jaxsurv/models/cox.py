@@ -228,7 +228,7 @@ class CoxResult(Result):
                 "over all clusters too, with robust limits"
             )
         frailty, member = np.asarray(self.frailties), np.eye(self.n_subjects)[rows.cluster]
-        x = np.hstack([sample.x, *padded(member)])
+        x: Any = np.hstack([sample.x, *padded(member)])
         parameters = np.append(coef, np.log(frailty))
         steps, own = call_core(baseline_steps, sample._replace(x=x), parameters, ties)
         information = call_core(steps.information, x, sample.weight)[0]

@@ -41,7 +41,7 @@ class GroupCurve(NamedTuple):
         """
         tally = self.tally
         if robust:
-            return sum(tally.effects(own, factor) for own in self.integrals) + self._unknown()
+            return np.sum([tally.effects(i, factor) for i in self.integrals], 0) + self._unknown()
         scale, integrand, event = self.integrals[0]
         spread = sums_from(factor * scale) * np.sqrt(ratio(integrand, tally.at_risk))
         return event * spread[tally.last]

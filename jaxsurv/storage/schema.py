@@ -69,6 +69,11 @@ class Saveable:
 
     _saved_as: str
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Pickle only the fields. What is cached can be found again, and may hold functions."""
+        fields = getattr(self, "__dataclass_fields__", ())
+        return {name: value for name, value in vars(self).items() if name in fields}
+
 
 def layout(kind: Any) -> tuple[str, Keys] | None:
     """Return the tag and the keys of a class of ours, and None for any other class."""

@@ -1,5 +1,6 @@
 """Predicted and standardised curves, and the comparison of curves at a time."""
 
+import pickle
 from dataclasses import replace
 from functools import cache
 
@@ -183,7 +184,7 @@ def test_curves_are_the_predictions_and_standardised_ones_their_mean(name, tmp_p
         standardised = part.standardise("group")
         standardised.save(tmp_path / "curves.json")
         loaded = js.load(tmp_path / "curves.json")
-        assert loaded.summary() == standardised.summary()
+        assert loaded.summary() == pickle.loads(pickle.dumps(standardised)).summary()
         table = loaded.to_frame().query("se > 0")
         assert ((table["lower"] <= table.iloc[:, 0]) & (table.iloc[:, 0] < table["upper"])).all()
 
