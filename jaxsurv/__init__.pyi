@@ -45,7 +45,7 @@ from .models.trend import gap_trend as gap_trend
 from .postfit.anova import Anova as Anova
 from .postfit.check import Check as Check
 from .postfit.concordance import Concordance as Concordance
-from .postfit.effect import Effect as Effect
 from .postfit.curves import Curves as Curves
+from .postfit.effect import Effect as Effect
 from .postfit.hypotheses import ScoreTest as ScoreTest
 from .postfit.hypotheses import WaldTest as WaldTest

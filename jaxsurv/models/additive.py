@@ -134,6 +134,7 @@ class AdditiveResult(Result):
                 "is no concordance: fit those terms as fixed"
             )
         return super().concordance(data)
+
     @cached_property
     def _curve(self) -> AdditiveCurve:
         rows = self._rows

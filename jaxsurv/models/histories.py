@@ -5,11 +5,12 @@ from __future__ import annotations
 from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 import jaxsurv
 from jaxsurv import core
@@ -24,6 +25,7 @@ from jaxsurv.models.description import Option
 from jaxsurv.models.regression import Fitted, Part, Regression
 from jaxsurv.models.result import Result, saved
 from jaxsurv.output.tables import Report
+from jaxsurv.postfit.model_curve import ModelCurve
 
 if TYPE_CHECKING:
     from jaxsurv.core.hypotheses import NullScore
@@ -77,8 +79,18 @@ class TerminalResult(Result):
     _rows: HistoryRows | None = None
     _of_terminal_event = True
 
+    def predict_survival(
+        self, newdata: pd.DataFrame, times: ArrayLike | None = None
+    ) -> pd.DataFrame:
+        """Predict the chance to be alive, by new row and time, as `curves` does."""
+        return self._curve.warn_of_reach(self._curve.predict(newdata, times))
+
     def _null_score(self, held: NDArray[np.bool_]) -> NullScore:
         return _joint_null_score(self, saved(self._rows), "terminal", held)
+
+    @cached_property
+    def _curve(self) -> ModelCurve:
+        return _description(self).terminal_curve(self, saved(self._rows))
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -101,6 +113,10 @@ class JointResult(Result):
         names = pd.concat(parts).index
         return pd.DataFrame(self._kept["joint_cov"].copy(), names, names)
 
+    def predict_mean(self, newdata: pd.DataFrame, times: ArrayLike | None = None) -> pd.DataFrame:
+        """Predict the mean count of a subject who stays alive, by new row and time."""
+        return self._curve.warn_of_reach(self._curve.predict(newdata, times))
+
     def summary(self) -> Report:
         """Show the tables of both models."""
         terminal = self.terminal
@@ -110,6 +126,10 @@ class JointResult(Result):
 
     def _null_score(self, held: NDArray[np.bool_]) -> NullScore:
         return _joint_null_score(self, saved(self._rows), "recurrences", held)
+
+    @cached_property
+    def _curve(self) -> ModelCurve:
+        return _description(self).recurrence_curve(self, saved(self._rows))
 
 
 Joint = TypeVar("Joint", bound=JointResult)
@@ -164,9 +184,14 @@ class JointModel(HistoryModel[Joint]):
         )
 
 
+def _description(fit: Result) -> Any:
+    return getattr(jaxsurv, fit.model).description(id="", terminal="", **fit.options)
+
+
 def _joint_null_score(fit: Result, rows: HistoryRows, part: str, held: NDArray) -> NullScore:
     """Hold some coefficients of one part at 0, and none of the other."""
     flags = dict.fromkeys(["recurrences", "terminal"], np.zeros(rows.x.shape[1], bool))
     flags[part] = held
-    model = getattr(jaxsurv, fit.model).description(id="", terminal="", **fit.options)
-    return model.null_score(padded_histories(rows), np.concatenate(list(flags.values())))
+    return _description(fit).null_score(
+        padded_histories(rows), np.concatenate(list(flags.values()))
+    )

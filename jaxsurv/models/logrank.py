@@ -15,17 +15,17 @@ from jaxsurv.data.messages import count, listing
 from jaxsurv.data.spells import Spells, time_spells
 from jaxsurv.errors import DataError
 from jaxsurv.models.curves import (
-    Descriptive,
     SeveralIntervals,
     descriptive_fields,
     group_counts,
-    tally_of,
 )
 from jaxsurv.models.description import Cluster, Model, Option, Strata, Weights, function_of
 from jaxsurv.models.diagnosis import FEW_EVENTS
 from jaxsurv.numerics.tally import ratio
 from jaxsurv.output.tables import Report
 from jaxsurv.plot.estimates import draw_logrank
+from jaxsurv.postfit.curves import Descriptive
+from jaxsurv.postfit.group_curves import tally_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

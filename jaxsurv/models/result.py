@@ -22,12 +22,14 @@ from jaxsurv.models.calling import call_core
 from jaxsurv.options import check_choice, check_level
 from jaxsurv.output.outline import Chosen, Labels, Row
 from jaxsurv.output.tables import Report
-from jaxsurv.postfit import contrasts, hypotheses, paper
+from jaxsurv.postfit import contrasts, fitted_curves, hypotheses, paper
 from jaxsurv.postfit.anova import Anova, anova_of
 from jaxsurv.postfit.concordance import Concordance, concordance_of, risk_ranks, with_ranks
 from jaxsurv.postfit.contrasts import Spec
+from jaxsurv.postfit.curves import Curves
 from jaxsurv.postfit.effect import Effect, effect_of
 from jaxsurv.postfit.hypotheses import ScoreTest, WaldTest
+from jaxsurv.postfit.model_curve import ModelCurve
 from jaxsurv.postfit.report import Reportable, heading
 from jaxsurv.postfit.terms import Terms
 
@@ -264,6 +266,25 @@ class Result(Reportable):
         """
         return self._influence * (saved(self._correction, "its correction") if corrected else 1.0)
 
+    def curves(self, newdata: pd.DataFrame, level: float = 0.95, *, limits: str = "log") -> Curves:
+        """Predict a curve for each new row: its survival, or its mean count of recurrent events.
+
+        The pointwise limits allow for the estimation of the baseline and of the coefficients. They
+        are symmetric on the scale "log" or, for survival, "log-log".
+        """
+        return fitted_curves.curves(self, newdata, level, limits)
+
+    def standardise(
+        self, variable: str, values: Any = None, level: float = 0.95, *, limits: str = "log"
+    ) -> Curves:
+        """Give all the fitted subjects each value of a variable in turn, and average their curves.
+
+        By default the values are the variable's levels, or its quartiles if it is a number with
+        more than 10 values. The limits are as in `curves`, and also allow for the subjects being a
+        sample. Compare the curves with `Curves.contrast`.
+        """
+        return fitted_curves.standardise(self, variable, values, level, limits)
+
     def summary(self) -> Report:
         """Show the table of coefficients, with the counts and the notes."""
         title = self._title if self.converged else f"{self._title}: NOT CONVERGED"
@@ -313,6 +334,11 @@ class Result(Reportable):
 
     def _outline(self, labels: Labels, term: str | None = None) -> list[Row]:
         return paper.outline(self, labels, term)
+
+    @property
+    def _curve(self) -> ModelCurve:
+        """The model's survival curve or mean count, from which all its predictions follow."""
+        raise ValueError(f"{self.model} estimates no baseline, so it has no curves")
 
     def _z_and_p(self) -> tuple[pd.Series, pd.Series]:
         z = self.coef / self.se
