@@ -74,6 +74,10 @@ class PooledResult(Result):
         report = super().summary(*args, **options)
         return report._then(self.terminal.summary(*args, **options)) if self.terminal else report
 
+    @property
+    def _curve(self) -> NoReturn:
+        _refuse("curves")
+
     def _z_and_p(self) -> tuple[pd.Series, pd.Series]:
         table = self.to_frame()
         return table["z"], table["p"]

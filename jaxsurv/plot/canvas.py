@@ -97,20 +97,20 @@ def intervals(ax: "Axes", y: Any, value: Any, lower: Any, upper: Any, number: in
 def log_axis(ax: "Axes") -> None:
     """Give the horizontal axis a log scale with plain numbers."""
     ax.set_xscale("log")
-    plain_ticks(ax, *ax.get_xlim())
+    plain_ticks(ax.xaxis, *ax.get_xlim())
 
 
-def plain_ticks(ax: Any, low: float, high: float) -> None:
+def plain_ticks(axis: Any, low: float, high: float) -> None:
     """Mark a log scale between these ends with numbers such as 0.5, 1 and 2."""
     from matplotlib.ticker import LogLocator, MaxNLocator
 
     if high < 4 * low:
-        ax.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
+        axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
     elif high < 300 * low:
         steps = (1, 1.5, 2, 3, 5, 7) if high < 10 * low else (1, 2, 5)
-        ax.xaxis.set_major_locator(LogLocator(subs=steps))
-    ax.xaxis.set_major_formatter("{x:g}")
-    ax.tick_params(axis="x", which="minor", length=0, labelbottom=False, labeltop=False)
+        axis.set_major_locator(LogLocator(subs=steps))
+    axis.set_major_formatter("{x:g}")
+    axis.set_tick_params(which="minor", length=0, label1On=False, label2On=False)
 
 
 def by_group(table: pd.DataFrame) -> Iterator[tuple[tuple, pd.DataFrame]]:

@@ -68,7 +68,7 @@ def draw_effect(
     ax.axhline(int(is_ratio), **canvas.GUIDE)
     ax.set_ylim(low, high)
     if is_ratio:
-        _plain_ticks(ax)
+        canvas.plain_ticks(ax.yaxis, *ax.get_ylim())
     fixed = [f"{name} = {keys[name].iloc[0]}" for name in keys if name not in (along, *by)]
     ax.set(xlabel=canvas.text(along), ylabel=canvas.text(label))
     title = f"{', '.join(fixed[::-1])}, against {against}" if fixed else f"Against {against}"
@@ -89,15 +89,3 @@ def _range(values: np.ndarray, is_ratio: bool) -> tuple[float, float]:
     ends = np.array([finite.min() - margin, finite.max() + margin])
     low, high = np.exp(ends) if is_ratio else ends
     return low, high
-
-
-def _plain_ticks(ax: "Axes") -> None:
-    """Mark the vertical log scale with numbers such as 0.5, 1 and 2."""
-    from matplotlib.ticker import LogLocator, MaxNLocator
-
-    low, high = ax.get_ylim()
-    if high < 1000 * low:
-        even = MaxNLocator(6, steps=[1, 2, 5, 10])
-        ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)) if high > 5 * low else even)
-    ax.yaxis.set_major_formatter("{x:g}")
-    ax.tick_params(axis="y", which="minor", left=False, labelleft=False)

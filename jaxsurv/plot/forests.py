@@ -305,7 +305,7 @@ def _mirror(ax: "Axes", ratios: bool) -> Any:
 
     top = ax.secondary_xaxis("top", functions=(opposite, opposite))
     if ratios:
-        canvas.plain_ticks(top, *sorted(opposite(ax.get_xlim())))
+        canvas.plain_ticks(top.xaxis, *sorted(opposite(ax.get_xlim())))
     return top
 
 

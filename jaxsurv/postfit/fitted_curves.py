@@ -73,10 +73,9 @@ class FittedCurves(Curves):
         times: ArrayLike | None = None,
     ) -> "Axes":
         """Draw the curves as far as the longest follow-up. They have no numbers at risk."""
-        ends = [steps.index[-1] for steps in self._tables]
-        ax = draw_curves(self, ax, ends, bands=bands, at_risk=False, times=times)
+        ax = draw_curves(self, ax, None, bands=bands, at_risk=False, times=times)
         if times is None:
-            ax.set_xlim(0, min(max(ends), self._longest))
+            ax.set_xlim(0, min(ax.dataLim.x1, self._longest))
         return ax
 
     @property

@@ -333,6 +333,7 @@ def test_beyond_the_data_a_curve_is_nan_and_says_so():
         (lambda: fitted("cox").curves(NEW.loc[[0] * 1001]), "use predict_survival"),
         (lambda: fitted("cox").curves(NEW[:1]).contrast(100), "two or more curves"),
         (lambda: fitted("cox").curves(NEW).at(100, "while-alive"), "of mean_function"),
+        (lambda: js.pool([fitted("cox")] * 2).curves(NEW), "a pooled fit has no curves"),
         (lambda: fitted("kaplan_meier").contrast([1, 2]), "one positive number"),
         (lambda: replace(fitted("kaplan_meier"), _spells=None).at(1), "earlier release"),
         (lambda: MODELS["gap_trend"].fit(histories(varying=True)).curves(NEW), "no baseline"),
