@@ -15,7 +15,7 @@ import numpy as np
 from jaxsurv.data.expressions import STAND_IN, Names, swap_names
 from jaxsurv.data.rows import Rows
 from jaxsurv.output.outline import Labels, Row
-from jaxsurv.postfit.terms import columns_in, factors_in, squeezed
+from jaxsurv.postfit.terms import columns_in, split, squeezed
 
 # What a call is said to be, after the name of its first argument.
 _CALLS = {"C": "", "I": "", "center": "centred", "scale": "per SD", "standardize": "per SD"}
@@ -148,7 +148,7 @@ class Naming:
 
     def _of_term(self, term: str, coefficients: Sequence[str]) -> Iterator[Row]:
         wording = self._wording
-        factors = self._factors.get(term) or list(map(_guessed, factors_in(term)))
+        factors = self._factors.get(term) or list(map(_guessed, split(term)))
         parts = {name: _parts(factors, name) for name in coefficients}
         if not all(parts.values()):
             yield from (Row((name, ""), "", wording.of(name) or name, name) for name in parts)
@@ -223,7 +223,7 @@ def _factors_of(rows: Rows) -> Iterator[tuple[str, list[Factor]]]:
 
 def _guessed(code: str) -> Factor:
     """Read a factor from its name alone. What cannot be parsed is taken for a column."""
-    if columns_in(code) != (code,):
+    if columns_in(code):
         try:
             factor = Factor.read(*swap_names(code, (), Names(), {}))
             if factor.code == code:

@@ -29,7 +29,7 @@ class Factor(NamedTuple):
         """List the ways to write it. At 1 a column stands for C() of it, and at 2 for any call."""
         codes = [self.code]
         is_loose = looseness >= (1 if _AS_LEVELS.match(self.code) else 2)
-        if is_loose and len(read := _columns_in(self.code)) == 1:
+        if is_loose and len(read := columns_in(self.code)) == 1:
             codes += read
         levels = self.level, self.level.replace("[T.", "[", 1)
         return {squeezed(code + level) for code in codes for level in levels}
@@ -119,7 +119,7 @@ def is_factor(column: str, design: Design) -> bool:
     )
 
 
-def _columns_in(factor: str) -> tuple[str, ...]:
+def columns_in(factor: str) -> tuple[str, ...]:
     """Name the columns that a call such as ``bs(age, df=4)`` reads, from its text alone."""
     is_call = re.fullmatch(r"[\w.`][^\s(]*\(.*\)", factor, re.DOTALL)
     return swap_names(factor, (), Names(), {})[1].columns if is_call else ()
