@@ -197,7 +197,7 @@ class CoxResult(Result):
         meaning = STAYS_AT_RISK if recurrent else ""
         if self.frailty_variance:
             steps = replace(steps, pull_back=lambda a: self._with_frailties[0].steps.pull_back(a))
-            meaning = "They are for a new cluster. The limits take the frailty variance as known."
+            meaning = "The curves are for a new cluster, and take the frailty variance as known."
         return Proportional(
             quantity="mean" if recurrent else "survival",
             rows=rows,

@@ -104,7 +104,7 @@ class HuangWang(JointModel[JointResult]):
             parameters=np.append(fit._usable_coef(), joint.coef[:p]),
             uncertainty=lambda: Uncertainty(effects, robust=True),
             quantity="survival",
-            meaning="They are for a subject whose frailty is the mean one.",
+            meaning="The curves are for a subject whose frailty is the mean one.",
         )
 
     def _baseline_data(self, rows: HistoryRows) -> tuple[Any, np.ndarray, float]:

@@ -126,7 +126,7 @@ class RecurrentResult(JointResult):
             event_times=self._rows.recurrence_time,
             coef=self._usable_coef(),
             uncertainty=partial(Uncertainty.of, self),
-            meaning="They count the recurrences had nobody died, as predict_mean does by default.",
+            meaning="The curves count the recurrences had nobody died, as in predict_mean.",
             curve_of=partial(residual_mean, self._rows, "frailty"),
             in_logs=self.options["event_model"] == "aft",
         )

@@ -259,7 +259,7 @@ def _result(
     return FittedCurves(
         **{name: getattr(fit, name) for name in shared},
         options=options | {"level": float(check_level(level))},
-        notes=tuple(filter(None, [model.meaning, *notes])),
+        notes=tuple(filter(None, [model.meaning, *notes, *fit.notes])),
         _title=f"{adjective} {noun}. {fit._title}",
         _groups=groups,
         _fit=fit,
@@ -282,6 +282,8 @@ def _subject_rows(rows: Rows) -> NDArray:
 def _usual_values(column: pd.Series) -> list:
     """Take all the levels of a factor or of a number with few values, or else the quartiles."""
     distinct = column.drop_duplicates().sort_values()
-    if column.dtype.kind != "f" or len(distinct) <= _FEW_VALUES:
+    if column.dtype.kind != "f":
         return distinct.tolist()
-    return column.quantile([0.25, 0.5, 0.75], interpolation="nearest").unique().tolist()
+    if len(distinct) > _FEW_VALUES:
+        distinct = column.quantile([0.25, 0.5, 0.75], interpolation="nearest").drop_duplicates()
+    return distinct.convert_dtypes().tolist()  # whole numbers print without a decimal point

@@ -29,7 +29,7 @@ from jaxsurv.data.times import TOLERANCE
 from jaxsurv.numerics.tally import sums_by
 from jaxsurv.postfit.predictions import prediction_table, time_grid, warn_of_unknown
 
-STAYS_AT_RISK = "They are for a subject who stays at risk, and so make no allowance for death."
+STAYS_AT_RISK = "The curves are for a subject who stays at risk, with no allowance for death."
 
 
 class Profiles(NamedTuple):
