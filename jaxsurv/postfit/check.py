@@ -60,7 +60,12 @@ class Check(Reportable):
 
 
 def check_of(
-    title: str, paths: dict[str, pd.DataFrame], statistic: ArrayLike, p: ArrayLike, note: str = ""
+    title: str,
+    paths: dict[str, pd.DataFrame],
+    statistic: ArrayLike,
+    p: ArrayLike,
+    note: str = "",
+    notes: tuple[str, ...] = (),
 ) -> Check:
     """Collect the tests of a fit's terms. The `note` explains any p-value that is NaN."""
     names = pd.Index(list(paths), name="term")
@@ -69,7 +74,7 @@ def check_of(
         p=pd.Series(np.array(p), names, name="p"),
         _paths=paths,
         _title=title,
-        _notes=(note,) if note and np.isnan(p).any() else (),
+        _notes=(*notes, note) if note and np.isnan(p).any() else notes,
     )
 
 
