@@ -69,13 +69,8 @@ class Martingales:
         self._mass = (self.total > 0) * (self._over_ties(events[rows, None]) / self._tied)[:, 0]
         self.hazard = ratio(self._mass, self.total)
 
-    def increments(self) -> NDArray:
-        """(e, p) The score of each step: the covariates of its event less their `mean`."""
-        own = ((self.total > 0) * self.events[self._rows])[:, None] * self.x[self._rows]
-        return own - self._mass[:, None] * self.mean
-
     def integrate(self, f: NDArray) -> NDArray:
-        """(e, k) to (m, k): each row's integral of f dM. An event with no one at risk is left out."""
+        """(e, k) to (m, k): each row's integral of f dM, over the steps with anyone at risk."""
         found, own = -self._expected(f), self._over_ties((self.total > 0)[:, None] * f) / self._tied
         found[self._rows] += self.events[self._rows, None] * own
         return found
@@ -91,7 +86,7 @@ class Martingales:
         return found[:, :1] * self.x - found[:, 1:]
 
     def information(self, weight: NDArray) -> NDArray:
-        """(p, p) Minus the slope of the summed `terms` in β, where the risk has the factor exp(xβ)."""
+        """(p, p) Minus the slope of the summed `terms` in β, if the risk grows as exp(x'β)."""
         moment = (self._expected(weight[:, None]) * self.x).T @ self.x
         return moment - ((weight * self._mass)[:, None] * self.mean).T @ self.mean
 

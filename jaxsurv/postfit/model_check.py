@@ -27,7 +27,10 @@ from jaxsurv.postfit.check import Check, check_of, path_frame
 TIMES = 50  # the most times at which a process is looked at
 GROUPS = 2000  # more clusters are put into so many groups, which bounds the memory
 _DRAWS_AT_ONCE = 1000
+_MOST_LEVERAGE = 0.75  # so that no part is more than doubled
 _NIL = 1e-8  # a path this much smaller than its parts is 0 but for rounding
+
+Step = tuple[NDArray, NDArray]
 
 
 class ScoreProcess(NamedTuple):
@@ -42,19 +45,22 @@ class ScoreProcess(NamedTuple):
     title: str  # the assumption that is tested
     axis: str
     times: NDArray  # (g,) ascending
-    steps: Iterable[tuple[NDArray, NDArray]]
+    steps: Iterable[Step]
     cluster: NDArray  # (m,) numbers from 0 to n - 1
     influence: NDArray | None = None  # (n, q - p) or (n, q)
     notes: tuple[str, ...] = ()
+    over_pairs: bool = False  # a sum over pairs, whose parts need no correction for leverage
 
 
-def times_among(event_times: NDArray) -> NDArray:
+def times_among(event_times: NDArray, most: int = TIMES) -> NDArray:
     """Choose the times of a process, evenly spaced in the rank of the events, up to the last."""
-    return np.unique(np.quantile(event_times, np.arange(1, TIMES + 1) / TIMES, method="higher"))
+    return np.unique(np.quantile(event_times, np.arange(1, most + 1) / most, method="higher"))
 
 
 def model_check(process: ScoreProcess, names: Sequence[str], n_resamples: int, seed: int) -> Check:
     """Test each term by the supremum of its path, and all by that of the paths' length."""
+    if len(process.times) < 2:
+        raise ValueError("nearly all events fall at one time, so there is no check over time")
     random = np.random.default_rng(seed)
     observed, parts = _paths_and_parts(process, random)
     by_group = parts.reshape(len(parts), -1)
@@ -89,7 +95,7 @@ def _paths_and_parts(process: ScoreProcess, random: np.random.Generator) -> tupl
     of_rows = grouping[:, process.cluster]
     found = [(terms.sum(axis=0), of_rows @ terms, slope) for terms, slope in process.steps]
     observed, parts, slope = (np.stack(each) for each in zip(*found, strict=True))
-    size = np.linalg.norm(parts, axis=1).max(axis=0)
+    size, whole = np.linalg.norm(parts, axis=1).max(axis=0), parts[-1].copy()
 
     if process.influence is not None:
         own = slope.shape[2] - process.influence.shape[1]
@@ -99,6 +105,12 @@ def _paths_and_parts(process: ScoreProcess, random: np.random.Generator) -> tupl
         share = np.linalg.solve(slope[-1].T, slope.mT)
         observed -= observed[-1] @ share
         parts -= parts[-1] @ share
+    if slope.size and not process.over_pairs:
+        # A fit shrinks each part, as a regression shrinks a residual by its leverage.
+        leverage = (np.linalg.qr(whole)[0] ** 2).sum(axis=1, keepdims=True)
+        parts /= np.sqrt(1 - np.minimum(leverage, _MOST_LEVERAGE))
+    if not np.isfinite(parts).all():
+        raise ValueError("the score cannot be followed over time: look for extreme covariates")
     varies = np.linalg.norm(parts, axis=1).max(axis=0) > _NIL * size
     return observed, np.moveaxis(parts * varies, 1, 0)
 

@@ -168,6 +168,37 @@ def check_recurrences(
     return _test(path, models.event, subjects, influence, key, n_resamples)
 
 
+@partial(quick_jit, static_argnames="names")
+def residual_limits(
+    histories: Histories, names: tuple[str, str], coef: Array, factor: Array
+) -> Array:
+    """(n,) The `common_limits` of the named `Models` at (β, η), in the user's unit of time.
+
+    An unknown h₂ is estimated under the weights times `factor`.
+    """
+    subjects, models = prepare(histories), Models(*names)
+    beta, eta = subjects.blocks.split(coef).values()
+    beta, eta = beta / unit_of(models.event, subjects), eta / unit_of(models.terminal, subjects)
+    data = Recurrences.of(models, subjects._replace(weight=subjects.weight * factor), eta)
+    return _in_users_unit(common_limits(beta, data, subjects.weight) + TIE, models.event, subjects)
+
+
+@quick_jit
+def odds_scores(histories: Histories, eta: Array, times: Array) -> tuple[Array, Array]:
+    """The subjects' (g, n, p) terms in the score of "po" through g times, and its slopes in η."""
+    subjects = prepare(histories)
+    score = _score_before(times / subjects.time_unit + TIE, "po", subjects)
+    value, pull_back = jax.vjp(score, eta, subjects.weight)
+    slope, by_weight = lax.map(pull_back, jnp.eye(value.size).reshape(-1, *value.shape))
+    terms = (by_weight * subjects.weight[None, :]).reshape(*value.shape, -1)
+    return terms.mT, slope.reshape(*value.shape, -1)
+
+
+def _in_users_unit(residual: Array, model: str, subjects: Subjects) -> Array:
+    unit = subjects.time_unit
+    return residual + jnp.log(unit) if model == "aft" else residual * unit
+
+
 def _whitened(
     histories: Histories, models: Sequence[str], coef: Array, influence: Array
 ) -> tuple[Subjects, Array, Array]:
@@ -239,8 +270,15 @@ def _logrank_path(events: _Residuals, x: Array, weight: Array, grid: Array) -> A
 
 def _over_time(model: str, subjects: Subjects, eta: Array) -> _ScorePath:
     """The path of a terminal model in which h₂ is estimated."""
-    data, counted = transformation_data(subjects), subjects.terminal * subjects.weight > 0
+    counted = subjects.terminal * subjects.weight > 0
     grid = _quantiles(subjects.exit, counted)
+    score = _score_before(grid, model, subjects)
+    return _ScorePath(grid, *jax.linearize(score, eta, subjects.weight), counted.sum())
+
+
+def _score_before(grid: Array, model: str, subjects: Subjects) -> Callable[[Array, Array], Array]:
+    """The (g, p) score before each time of the grid, as a function of η and the weights."""
+    data = transformation_data(subjects)
     now = jnp.searchsorted(data.sets.time, grid) - 1
     has_left = subjects.exit[None, :] < grid[:, None]
 
@@ -251,7 +289,7 @@ def _over_time(model: str, subjects: Subjects, eta: Array) -> _ScorePath:
         expected = jnp.log1p(expected) if model == "po" else expected
         return (has_left * subjects.terminal[None, :] - expected) @ (weight[:, None] * subjects.x)
 
-    return _ScorePath(grid, *jax.linearize(score, eta, subjects.weight), counted.sum())
+    return score
 
 
 def _quantiles(values: Array, counted: Array) -> Array:
@@ -264,7 +302,7 @@ def _test(
     path: _ScorePath, model: str, subjects: Subjects, influence: Array, key: Array, n_resamples: int
 ) -> ScoreCheck:
     """Draw the null paths, and compare the observed one with them."""
-    weight, unit = subjects.weight, subjects.time_unit
+    weight = subjects.weight
     position = jnp.cumsum(weight > 0) - 1  # so that padding does not change a subject's draw
 
     def null_path(exponential: Array) -> Array:
@@ -280,5 +318,5 @@ def _test(
     statistic, p_value = supremum_test(paths[0], paths[1:])
     testable = jnp.isfinite(influence).all() & (path.events > 0)
     p_value = jnp.where(testable, p_value, jnp.nan)
-    grid = path.grid + jnp.log(unit) if model == "aft" else path.grid * unit
+    grid = _in_users_unit(path.grid, model, subjects)
     return ScoreCheck(grid, paths[0], paths[1:], statistic, p_value, path.events)
