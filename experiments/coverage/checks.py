@@ -20,6 +20,7 @@ import jaxsurv as js
 from experiments.reproductions.common import ROOT, show
 
 NULL_PATHS = 199
+CHUNK = 50  # data sets in one file of results
 EFFECT = 0.4
 QUANTILES = {  # of the error in each model, where the covariates shift it
     "aft": ndtri,
@@ -167,27 +168,32 @@ HARD = {
 
 
 def cells():
+    """Each model, design and number of data sets."""
     for name, model in MODELS.items():
         yield name, "plain", model.replicates
-    for name in MODELS:
         yield name, "alternative", 50
-    for name, designs in HARD.items():
-        for design in designs:
-            yield name, design, 300
+        yield from ((name, design, 200) for design in HARD.get(name, []))
 
 
-def simulate(name, design, replicates):
+def simulate(name, design, numbers):
     """The p-values, with a row for each part of each fit that converged."""
     model, found = MODELS[name], []
-    for number in range(replicates):
+    for number in numbers:
         random = np.random.default_rng([list(DESIGNS).index(design), number])
         fit = model.fit(model.simulate(random, **DESIGNS[design]))
         parts = {"main": fit} | ({"terminal": fit.terminal} if "terminal" in model.options else {})
         for part, own in parts.items() if fit.converged else ():
-            found.append(
-                {"part": part, **own.check("model", n_resamples=NULL_PATHS, seed=number).p}
-            )
+            p = own.check("model", n_resamples=NULL_PATHS, seed=number).p
+            found.append({"part": part, **p})
     return pd.DataFrame(found)
+
+
+def p_values(folder, name, design, replicates):
+    for first in range(0, replicates, CHUNK):
+        path = folder / (re.sub(r"\W+", "-", f"{name} {design} {first}") + ".csv")
+        if not path.exists():
+            simulate(name, design, range(first, first + CHUNK)).to_csv(path, index=False)
+        yield pd.read_csv(path, index_col="part")
 
 
 def main():
@@ -196,10 +202,7 @@ def main():
     folder, rows = parser.parse_args().out / "checks", []
     folder.mkdir(parents=True, exist_ok=True)
     for name, design, replicates in cells():
-        path = folder / (re.sub(r"\W+", "-", f"{name} {design} {replicates}") + ".csv")
-        if not path.exists():
-            simulate(name, design, replicates).to_csv(path, index=False)
-        for part, p in pd.read_csv(path, index_col="part").groupby("part"):
+        for part, p in pd.concat(p_values(folder, name, design, replicates)).groupby("part"):
             rejects = (p <= 0.05).mean()
             shares = rejects["a"], rejects.drop(["a", "overall"]).mean(), rejects["overall"]
             rows.append([name, part, design, len(p), *np.round(shares, 3)])

@@ -9,25 +9,29 @@ tested coefficients is instead projected out, by the end τ of the process:
 
 As in a score test, the scale of a noisy slope then cancels, and it does not matter by which method
 the coefficients were estimated. The observed path is the sum of the e, and a null path gives each
-cluster a random sign.
+cluster a random sign. Many clusters are first added up in groups, so that time and memory are
+linear in the rows.
 
 Lin, Wei and Ying (1993), Biometrika 80, 557-572, draw null paths in this way, with normal
 multipliers.
 """
 
 from collections.abc import Iterable, Sequence
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from jaxsurv.data.messages import listing
 from jaxsurv.postfit.check import Check, check_of, path_frame
 
 TIMES = 50  # the most times at which a process is looked at
 GROUPS = 2000  # more clusters are put into so many groups, which bounds the memory
 _DRAWS_AT_ONCE = 1000
 _MOST_LEVERAGE = 0.75  # so that no part is more than doubled
+_DOMINANT = 0.5  # one cluster's share of a path's variance, beyond which a test has little power
 _NIL = 1e-8  # a path this much smaller than its parts is 0 but for rounding
 
 Step = tuple[NDArray, NDArray]
@@ -74,11 +78,17 @@ def model_check(process: ScoreProcess, names: Sequence[str], n_resamples: int, s
     unit = np.linalg.norm(parts, axis=0).max(axis=0)
     testable = np.append(unit > 0, (unit > 0).any())
     unit[unit == 0] = np.inf
-    paths /= unit
-    paths = np.dstack([paths, _length(paths, parts / unit)])
+    paths, parts = paths / unit, parts / unit
+    paths = np.dstack([paths, _length(paths, parts)])
     largest = np.abs(paths).max(axis=1)
     p = (largest >= largest[:1] * (1 - _NIL)).mean(axis=0)
 
+    notes = process.notes
+    if dominated := list(compress(names, (parts**2).max(axis=(0, 1)) > _DOMINANT)):
+        notes += (
+            f"Most of the variance of the path of {listing(dominated)} comes from one subject or "
+            "cluster, so that its test has little power. Look for it in the fit's influence().",
+        )
     names = [*names, "(overall)" if "overall" in names else "overall"]
     frames = {
         name: path_frame(process.axis, process.times, path[0], path[1:])
@@ -86,7 +96,7 @@ def model_check(process: ScoreProcess, names: Sequence[str], n_resamples: int, s
     }
     note = "A term on which the events of only one time bear has no test."
     title = f"{process.title}: cumulative scores"
-    return check_of(title, frames, largest[0], np.where(testable, p, np.nan), note, process.notes)
+    return check_of(title, frames, largest[0], np.where(testable, p, np.nan), note, notes)
 
 
 def _paths_and_parts(process: ScoreProcess, random: np.random.Generator) -> tuple[NDArray, NDArray]:

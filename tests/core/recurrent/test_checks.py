@@ -7,9 +7,10 @@ from numpy.testing import assert_allclose
 
 from jaxsurv.core.histories import prepare
 from jaxsurv.core.inference import infer
-from jaxsurv.core.recurrent.checks import check_terminal
+from jaxsurv.core.recurrent.checks import check_terminal, odds_scores
 from jaxsurv.core.recurrent.terminal import fit_terminal
 from tests.core.recurrent import literal
+from tests.literal import derivative
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -36,6 +37,20 @@ def test_the_path_over_time_is_the_literal_one_and_its_null_paths_end_at_0(model
         assert found == pytest.approx(np.sqrt(score @ precision @ score / 50), abs=1e-7)
     assert_allclose(check.null[:, -1], 0, atol=1e-6)
     assert check.null[:, 100].min() > 0
+
+
+def test_the_terms_of_the_odds_score_add_up_to_the_literal_one_with_its_slope():
+    data, eta = literal.simulate(3, digits=1), np.array([0.3, -0.2])
+    terms, slopes = jax.device_get(odds_scores(data, eta, np.array([0.5, 1.0])))
+
+    def score(eta):
+        cut = data._replace(exit=np.minimum(data.exit, 1.0))
+        level = literal.h2_of_exits(cut, *literal.h2_steps(data, eta, "po"))
+        expected = literal.CUMULATIVE_HAZARD["po"](level - data.x @ eta)
+        return (data.terminal * (data.exit <= 1.0) - expected) @ data.x
+
+    assert_allclose(terms[1].sum(axis=0), score(eta), atol=1e-7)
+    assert_allclose(slopes[1], derivative(lambda h: score(eta + h), 2), rtol=1e-5)
 
 
 def log_logistic(seed, n=200):
