@@ -44,6 +44,7 @@ nav:
       - Variances: variances.md
       - After the fit: after-the-fit.md
       - Curves from a fit: curves.md
+      - Checking a model: checks.md
       - Results, tables and saving: tables.md
       - Subgroups: subgroups.md
       - Plots: plots.md

@@ -108,6 +108,12 @@ def histories(random, law, n=200, step=0, spread=1, recurrences="aft", **options
     return _rows(x, subject, time, np.minimum(death, end), death < end, step)
 
 
+def deaths(random, law, **options):
+    """The deaths of `histories` alone, which are much cheaper to fit."""
+    last = histories(random, law, **options).query("event == 0")
+    return last.assign(time=last.stop, event=last.terminal)
+
+
 class Model(NamedTuple):
     function: str
     design: Callable
@@ -122,7 +128,7 @@ class Model(NamedTuple):
 
     def fit(self, data):
         terms = data.filter(regex=r"^(a|b|x\d+)$").columns.drop(self.options.get("random", []))
-        response = "Surv(time, event)" if self.design is times else "Surv(start, stop, event)"
+        response = "Surv(time, event)" if "time" in data else "Surv(start, stop, event)"
         with warnings.catch_warnings(action="ignore"):
             function = getattr(js, self.function)
             return function(f"{response} ~ {' + '.join(terms)}", data, **self.options)
@@ -142,6 +148,7 @@ MODELS = {
     "huang_wang": Model("huang_wang", histories, "frailty", JOINT | {"variance": "sandwich"}),
     "recurrent_aft": Model("recurrent_aft", histories, "aft", JOINT),
     "recurrent_aft, ph": Model("recurrent_aft", histories, "ph", JOINT | {"terminal_model": "ph"}),
+    "cox, the same deaths": Model("cox", deaths, "ph", {"ties": "breslow"}, 2000),
     "recurrent_aft, po": Model("recurrent_aft", histories, "po", JOINT | {"terminal_model": "po"}),
     "recurrent_aft, shift": Model("recurrent_aft", histories, "shift", JOINT | SHIFT),
     "additive_hazards, random": Model("additive_hazards", times, "random", CLUSTERS | RANDOM),

@@ -391,6 +391,13 @@ def martingale_residuals(fit: Fitted, quadrature: Quadrature) -> Array:
 
 
 @partial(quick_jit, static_argnames="quadrature")
+def score_until(fit: Fitted, time: Array, quadrature: Quadrature) -> Score:
+    """The estimating function of the follow-up until `time`, with its slope and the rows' terms."""
+    risk, _ = fit.arranged(until=time)
+    return AdditiveEquation(quadrature)(fit.coef, risk.cohort, risk.weight)
+
+
+@partial(quick_jit, static_argnames="quadrature")
 def baseline_curve(fit: Fitted, quadrature: Quadrature) -> BaselineIncrements:
     r"""The baseline, :math:`d\hat\Lambda_0 = (\sum w\,dN - \sum w Y g\,dt) / \sum w Y`.
 

@@ -34,9 +34,11 @@ from jaxsurv.models.calling import null_path_key, padded
 from jaxsurv.models.description import Option, Strata, Weights, function_of
 from jaxsurv.models.regression import Part, Regression
 from jaxsurv.models.result import Result
+from jaxsurv.models.score_processes import additive_process
 from jaxsurv.options import FRAILTIES, VARIANCES, check_level
 from jaxsurv.postfit.check import Check
 from jaxsurv.postfit.concordance import Concordance
+from jaxsurv.postfit.model_check import ScoreProcess
 from jaxsurv.postfit.model_curve import STAYS_AT_RISK, Uncertainty
 from jaxsurv.postfit.predictions import time_grid, warn_of_recurrences, warn_of_unknown
 
@@ -58,6 +60,7 @@ class AdditiveResult(Result):
 
     _rows: RiskRows
     _sums_residuals = True
+    _checks = ("form", "model")
 
     def conf_int(self, level: float = 0.95, *, kind: str = "wald") -> pd.DataFrame:
         """Give limits as for any fit. A random effect's lower one is 0 unless its test rejects."""
@@ -117,7 +120,10 @@ class AdditiveResult(Result):
         """Give the martingale residuals, under the caller's index: events less those expected."""
         return pd.Series(self._fitted().residuals(), self._rows.index, name="martingale")
 
-    def check(self, *, n_resamples: int = 1000, seed: int | None = 0) -> Check:
+    def _score_process(self) -> ScoreProcess:
+        return additive_process(self._rows, self._fitted().score_until)
+
+    def _own_check(self, n_resamples: int, seed: int | None) -> Check:
         """Test each covariate's form and, as "omnibus", the whole model over time.
 
         The path of a term sums the martingale residuals up to each of its values. The omnibus path

@@ -134,6 +134,10 @@ class FittedHazard:
             held
         )
 
+    def score_until(self, time: float) -> Any:
+        """Evaluate the estimating function of the follow-up until a time."""
+        return call_core(self._core.score_until, self._fit, time, self._quadrature)
+
     def residuals(self) -> NDArray:
         """Give each row's martingale residual."""
         values = call_core(self._core.martingale_residuals, self._fit, self._quadrature)

@@ -32,6 +32,7 @@ from jaxsurv.models.description import (
 from jaxsurv.models.regression import Regression, Resamples, Seed
 from jaxsurv.models.residual_curves import shifted_survival
 from jaxsurv.models.result import Result
+from jaxsurv.models.score_processes import aft_process
 from jaxsurv.numerics.padding import pad
 from jaxsurv.options import (
     AFT_METHODS,
@@ -47,6 +48,7 @@ from jaxsurv.options import (
 )
 from jaxsurv.postfit.check import Check, check_of, path_frame
 from jaxsurv.postfit.curves import crossing
+from jaxsurv.postfit.model_check import ScoreProcess
 from jaxsurv.postfit.model_curve import Shifted
 from jaxsurv.postfit.predictions import beyond_follow_up, check_vector
 
@@ -77,6 +79,7 @@ class AFTResult(Result):
     """
 
     _rows: Rows
+    _checks = ("form", "model")
 
     def time_ratios(self, level: float = 0.95, *, kind: str = "wald") -> pd.DataFrame:
         """Give exp(coef), the factor by which one unit of a term stretches time, with limits."""
@@ -121,7 +124,10 @@ class AFTResult(Result):
         values = values if kind == "martingale" else rows.event - values
         return pd.Series(values, rows.index, name=kind)
 
-    def check(self, *, n_resamples: int = 1000, seed: int | None = 0) -> Check:
+    def _score_process(self) -> ScoreProcess:
+        return aft_process(self._rows, self._usable_coef())
+
+    def _own_check(self, n_resamples: int, seed: int | None) -> Check:
         """Test each covariate's form, by its cumulative martingale residuals and null paths."""
         from jaxsurv.core.aft.residuals import check_form
 

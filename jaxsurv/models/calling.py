@@ -50,9 +50,14 @@ def key_of(seed: int | None) -> Any:
         return jax.random.key(check_seed(seed), impl="threefry2x32")
 
 
+def check_null_paths(n_resamples: int) -> None:
+    """Refuse a number of null paths that a check cannot draw."""
+    check_count("n_resamples", n_resamples, least=1, most=MOST_NULL_PATHS)
+
+
 def null_path_key(n_resamples: int, seed: int | None) -> Any:
     """Check the options of a model's ``check``, and make its key."""
-    check_count("n_resamples", n_resamples, least=1, most=MOST_NULL_PATHS)
+    check_null_paths(n_resamples)
     return key_of(seed)
 
 

@@ -23,9 +23,11 @@ from jaxsurv.models.description import Cluster, Option, Strata, Weights, functio
 from jaxsurv.models.diagnosis import involved, not_converged
 from jaxsurv.models.regression import Part, Regression
 from jaxsurv.models.result import Result
+from jaxsurv.models.score_processes import hazards_process
 from jaxsurv.numerics.padding import pad
 from jaxsurv.options import LIKELIHOOD_VARIANCES, TIES, check_choice, check_level
 from jaxsurv.postfit.check import Check, check_of, path_frame
+from jaxsurv.postfit.model_check import ScoreProcess
 from jaxsurv.postfit.model_curve import STAYS_AT_RISK, Proportional, Uncertainty
 from jaxsurv.postfit.predictions import time_grid, warn_of_recurrences, warn_of_unknown
 
@@ -56,6 +58,7 @@ class CoxResult(Result):
     frailties: pd.Series | None = None
     _rows: RiskRows
     _sums_residuals = True
+    _checks = ("schoenfeld", "model")
 
     @property
     def frailty_variance(self) -> float:
@@ -161,14 +164,25 @@ class CoxResult(Result):
             residual = np.sign(residual) * np.sqrt(np.maximum(squared, 0))
         return pd.Series(residual, rows.index, name=kind)
 
-    def check(self, *, n_resamples: int = 1000, seed: int | None = 0) -> Check:
+    def _score_process(self) -> ScoreProcess:
+        self._refuse_check_of_frailty()
+        return hazards_process(self._rows, self._usable_coef(), self.options["ties"])
+
+    def _refuse_check_of_frailty(self) -> None:
+        if self.frailties is not None:
+            raise ValueError(
+                "a fit with a frailty has no check. For the terms that vary within clusters, check "
+                "a fit that has the clusters for its strata, and no frailty. Without those strata "
+                "the check is of the population's hazard ratios, which a frailty makes fade"
+            )
+
+    def _own_check(self, n_resamples: int, seed: int | None) -> Check:
         """Test that each term's hazard ratio is constant, by its Schoenfeld residuals over time."""
         from jaxsurv.core.cox import score_paths
         from jaxsurv.core.hypotheses import supremum_test
 
         key = null_path_key(n_resamples, seed)
-        if self.frailties is not None:
-            raise ValueError("a fit with a frailty has no check: check the fit without one")
+        self._refuse_check_of_frailty()
         rows, (sample, coef, ties, _) = self._rows, self._fitted()
         times = np.unique(rows.time[rows.event])
         grid = np.quantile(times, np.linspace(0, 1, _PERIODS), method="lower")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Annotated, Any, TypeVar
@@ -16,15 +16,18 @@ import jaxsurv
 from jaxsurv import core
 from jaxsurv.data import views
 from jaxsurv.data.follow_up import FollowUp
-from jaxsurv.data.messages import count
+from jaxsurv.data.messages import count, warn
 from jaxsurv.data.rows import HistoryRows
 from jaxsurv.errors import DataWarning
 from jaxsurv.models import diagnosis
 from jaxsurv.models.calling import padded
 from jaxsurv.models.description import Option
 from jaxsurv.models.regression import Fitted, Part, Regression
-from jaxsurv.models.result import Result, saved
+from jaxsurv.models.result import _LIBERAL, Result, saved
 from jaxsurv.output.tables import Report
+from jaxsurv.postfit import hypotheses
+from jaxsurv.postfit.hypotheses import WaldTest
+from jaxsurv.postfit.model_check import ScoreProcess
 from jaxsurv.postfit.model_curve import ModelCurve
 
 if TYPE_CHECKING:
@@ -85,12 +88,16 @@ class TerminalResult(Result):
         """Predict the chance to be alive, by new row and time, as `curves` does."""
         return self._curve.warn_of_reach(self._curve.predict(newdata, times))
 
-    def _null_score(self, held: NDArray[np.bool_]) -> NullScore:
-        return _joint_null_score(self, saved(self._rows), "terminal", held)
-
     @cached_property
     def _curve(self) -> ModelCurve:
         return _description(self).terminal_curve(self, saved(self._rows))
+
+    def _null_score(self, held: NDArray[np.bool_]) -> NullScore:
+        histories = padded_histories(saved(self._rows))
+        return _description(self).null_score(histories, np.append(np.zeros_like(held), held))
+
+    def _score_process(self) -> ScoreProcess:
+        return _description(self).score_process(self, "terminal")
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -113,6 +120,28 @@ class JointResult(Result):
         names = pd.concat(parts).index
         return pd.DataFrame(self._kept["joint_cov"].copy(), names, names)
 
+    def joint_test(self, terms: str | Iterable[str] | None = None) -> WaldTest:
+        """Test that terms act on neither the recurrences nor the terminal event; by default, all.
+
+        It is Wald's test of their coefficients in both models, with the covariance `joint_cov`.
+        Terms are named as in `wald_test`, and it warns in the same way if there are too many.
+        """
+        chosen = np.tile(self._chosen(terms), 2)
+        coef, cov = np.append(self.coef, self.terminal.coef), self._kept["joint_cov"]
+        df = min(self.df, self.terminal.df)
+        test = hypotheses.wald_test(coef[chosen], cov[np.ix_(chosen, chosen)], df)
+        if self.converged and self.options["variance"] != "model":
+            influence = np.hstack([self._influence, self.terminal._influence])[:, chosen]
+            level = hypotheses.wald_level(influence, df, len(self.draws) - self.n_failed)
+            if level > _LIBERAL:
+                message = (
+                    f"The sample is too small for a joint test of {test.df} coefficients: at the "
+                    f"5% level it would reject some {level:.0%} of true hypotheses, or more. Test "
+                    "fewer terms, or use the score_test of each part."
+                )
+                warn(DataWarning(message))
+        return test
+
     def predict_mean(self, newdata: pd.DataFrame, times: ArrayLike | None = None) -> pd.DataFrame:
         """Predict the mean count of a subject who stays alive, by new row and time."""
         return self._curve.warn_of_reach(self._curve.predict(newdata, times))
@@ -124,12 +153,16 @@ class JointResult(Result):
         notes = [note for note in terminal.notes if note not in self.notes]
         return super().summary()._then(Report(heading, terminal._shown(), notes))
 
-    def _null_score(self, held: NDArray[np.bool_]) -> NullScore:
-        return _joint_null_score(self, saved(self._rows), "recurrences", held)
-
     @cached_property
     def _curve(self) -> ModelCurve:
         return _description(self).recurrence_curve(self, saved(self._rows))
+
+    def _null_score(self, held: NDArray[np.bool_]) -> NullScore:
+        histories = padded_histories(saved(self._rows))
+        return _description(self).null_score(histories, np.append(held, np.zeros_like(held)))
+
+    def _score_process(self) -> ScoreProcess:
+        return _description(self).score_process(self, "recurrences")
 
 
 Joint = TypeVar("Joint", bound=JointResult)
@@ -145,6 +178,18 @@ class JointModel(HistoryModel[Joint]):
     @abstractmethod
     def null_score(self, histories: core.Histories, held: NDArray) -> NullScore:
         """Evaluate both estimating functions where the `held` coefficients are 0."""
+
+    def recurrence_curve(self, fit: Any, rows: HistoryRows) -> ModelCurve:
+        """Give the mean count of a subject who stays alive, unless the result has its own curve."""
+        raise NotImplementedError
+
+    @abstractmethod
+    def terminal_curve(self, fit: Any, rows: HistoryRows) -> ModelCurve:
+        """Give the survival curve, from the `fit` of the terminal part."""
+
+    def score_process(self, fit: Any, part: str) -> ScoreProcess:
+        """Give the score over time of one part, "recurrences" or "terminal", from its `fit`."""
+        raise ValueError(f"{self.name} has no check")
 
     def joint_parts(
         self, rows: HistoryRows, recurrences: tuple[str, str], terminal: tuple[str, str]
@@ -162,13 +207,7 @@ class JointModel(HistoryModel[Joint]):
         return super().findings(rows, found) | {"_kept": kept}
 
     def diagnose(self, rows: HistoryRows, found: core.Estimate) -> Iterator[Warning]:
-        subject = rows.recurrence_subject
-        at_exit = subject[rows.recurrence_time == rows.time[subject]]
-        if rows.terminal[at_exit].sum() == rows.terminal.sum() >= _TOO_MANY_FOR_CHANCE:
-            yield DataWarning(
-                "Every terminal event falls on the day of a recurrence. If the formula's event is "
-                "1 for a death too, make it 0 there: it must mark recurrences alone."
-            )
+        return deaths_as_recurrences(rows)
 
     def why_not_converged(self, rows: HistoryRows, found: core.Estimate) -> str:
         if not found.details["terminal_estimable"]:
@@ -184,14 +223,17 @@ class JointModel(HistoryModel[Joint]):
         )
 
 
-def _description(fit: Result) -> Any:
+def deaths_as_recurrences(rows: HistoryRows) -> Iterator[Warning]:
+    """Warn if the deaths seem to have been coded as recurrences too."""
+    subject = rows.recurrence_subject
+    at_exit = subject[rows.recurrence_time == rows.time[subject]]
+    if rows.terminal[at_exit].sum() == rows.terminal.sum() >= _TOO_MANY_FOR_CHANCE:
+        yield DataWarning(
+            "Every terminal event falls on the day of a recurrence. If the formula's event is "
+            "1 for a death too, make it 0 there: it must mark recurrences alone."
+        )
+
+
+def _description(fit: Result) -> JointModel:
+    """Describe the model of either part again. The rows are at hand, so it names no columns."""
     return getattr(jaxsurv, fit.model).description(id="", terminal="", **fit.options)
-
-
-def _joint_null_score(fit: Result, rows: HistoryRows, part: str, held: NDArray) -> NullScore:
-    """Hold some coefficients of one part at 0, and none of the other."""
-    flags = dict.fromkeys(["recurrences", "terminal"], np.zeros(rows.x.shape[1], bool))
-    flags[part] = held
-    return _description(fit).null_score(
-        padded_histories(rows), np.concatenate(list(flags.values()))
-    )

@@ -16,8 +16,10 @@ from jaxsurv.models.calling import call_core
 from jaxsurv.models.description import Option, Subject, function_of
 from jaxsurv.models.histories import JointModel, JointResult, Terminal
 from jaxsurv.models.regression import Part
-from jaxsurv.models.result import Result
+from jaxsurv.models.result import Result, saved
+from jaxsurv.models.score_processes import frailty_hazards_process, rates_process
 from jaxsurv.options import HUANG_WANG_VARIANCES, TIES
+from jaxsurv.postfit.model_check import ScoreProcess
 from jaxsurv.postfit.model_curve import STAYS_AT_RISK, ModelCurve, Uncertainty
 
 TIES_MATTER = 0.5  # if Efron's way moves a coefficient by so many standard errors
@@ -113,6 +115,14 @@ class HuangWang(JointModel[JointResult]):
 
         data = call_core(baseline_data, self.sample(rows), float(self.ties == "efron"))
         return data, data.subjects.weight, data.subjects.time_unit
+
+    def score_process(self, fit: Any, part: str) -> ScoreProcess:
+        rows = saved(fit._rows)
+        if part == "recurrences":
+            return rates_process(rows)
+        # This part has not kept the coefficients of the other.
+        gamma, alpha = np.split(call_core(self.fit, self.sample(rows)).coef, 2)
+        return frailty_hazards_process(rows, alpha - gamma, self.ties)
 
     def diagnose(self, rows: HistoryRows, found: core.Estimate) -> Iterator[Warning]:
         from jaxsurv.core.huang_wang import change_under_efron

@@ -20,7 +20,9 @@ from jaxsurv.models.description import Option, Subject, SubjectWeights, function
 from jaxsurv.models.diagnosis import involved
 from jaxsurv.models.histories import HistoryModel, padded_histories, recurrences_of
 from jaxsurv.models.result import Result
+from jaxsurv.models.score_processes import rates_process
 from jaxsurv.options import LIKELIHOOD_VARIANCES
+from jaxsurv.postfit.model_check import ScoreProcess
 from jaxsurv.postfit.model_curve import (
     STAYS_AT_RISK,
     Derivatives,
@@ -93,6 +95,9 @@ class NegativeBinomialResult(Result):
             intercept=self.intercept,
             dispersion=self.dispersion,
         )
+
+    def _score_process(self) -> ScoreProcess:
+        return rates_process(self._rows)
 
     def _null_score(self, held: NDArray[np.bool_]) -> Any:
         from jaxsurv.core.negative_binomial import negative_binomial_null_score

@@ -22,7 +22,13 @@ from jaxsurv.models.description import Option, Subject, function_of
 from jaxsurv.models.histories import JointModel, JointResult, Terminal, padded_histories
 from jaxsurv.models.regression import Part
 from jaxsurv.models.residual_curves import residual_mean, shifted_survival
-from jaxsurv.models.result import Result
+from jaxsurv.models.result import Result, saved
+from jaxsurv.models.score_processes import (
+    aft_process,
+    hazards_process,
+    odds_process,
+    recurrences_process,
+)
 from jaxsurv.options import (
     ASSUMPTIONS,
     EVENT_MODELS,
@@ -35,6 +41,7 @@ from jaxsurv.options import (
 )
 from jaxsurv.output.tables import Report
 from jaxsurv.postfit.check import Check, path_frame
+from jaxsurv.postfit.model_check import ScoreProcess
 from jaxsurv.postfit.model_curve import ModelCurve, Shifted, Uncertainty
 from jaxsurv.postfit.report import Reportable
 
@@ -63,6 +70,7 @@ class RecurrentResult(JointResult):
 
     artificial_censoring: float
     _rows: HistoryRows
+    _checks = ("parts", "model")
 
     def time_ratios(self, level: float = 0.95, *, kind: str = "wald") -> pd.DataFrame:
         """Give exp(coef), the factor by which a unit of a term delays recurrences, with limits."""
@@ -89,7 +97,7 @@ class RecurrentResult(JointResult):
             warn(DataWarning(f"{message} before time 0, so it does not hold there. Try 'aft'."))
         return curve.warn_of_reach(table)
 
-    def check(self, *, n_resamples: int = 1000, seed: int | None = 0) -> Check:
+    def _own_check(self, n_resamples: int, seed: int | None) -> Check:
         """Test the models "terminal" and "recurrences", by the supremum of their scores' paths."""
         from jaxsurv.core.recurrent.checks import check_recurrences, check_terminal
         from jaxsurv.core.recurrent.terminal import TRANSFORMATION_MODELS, Models
@@ -268,6 +276,21 @@ class RecurrentAFT(JointModel[RecurrentResult]):
             frailty_variance=float(self.terminal_model == "po"),
             sign=-1,
         )
+
+    def score_process(self, fit: Any, part: str) -> ScoreProcess:
+        rows, coef = saved(fit._rows), fit.coef.to_numpy()
+        if part == "recurrences":
+            models, coef = (
+                (self.event_model, self.terminal_model),
+                np.append(coef, fit.terminal.coef),
+            )
+            influence = np.hstack([fit._influence, fit.terminal._influence])
+            return recurrences_process(rows, self.sample(rows), models, coef, influence)
+        if self.ranks_deaths:
+            return aft_process(rows, coef, self.terminal_model)
+        if self.terminal_model == "ph":
+            return hazards_process(rows, -coef)
+        return odds_process(rows, self.sample(rows), coef)
 
     def reported(self, rows: HistoryRows, found: core.Estimate) -> dict[str, Any]:
         options = super().reported(rows, found)

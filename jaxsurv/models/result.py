@@ -18,17 +18,19 @@ from jaxsurv.data.columns import as_frame
 from jaxsurv.data.messages import count, warn
 from jaxsurv.data.rows import RiskRows, Rows
 from jaxsurv.errors import ConvergenceWarning, DataWarning
-from jaxsurv.models.calling import call_core
+from jaxsurv.models.calling import call_core, check_null_paths, check_seed
 from jaxsurv.options import check_choice, check_level
 from jaxsurv.output.outline import Chosen, Labels, Row
 from jaxsurv.output.tables import Report
 from jaxsurv.postfit import contrasts, fitted_curves, hypotheses, paper
 from jaxsurv.postfit.anova import Anova, anova_of
+from jaxsurv.postfit.check import Check
 from jaxsurv.postfit.concordance import Concordance, concordance_of, risk_ranks, with_ranks
 from jaxsurv.postfit.contrasts import Spec
 from jaxsurv.postfit.curves import Curves
 from jaxsurv.postfit.effect import Effect, effect_of
 from jaxsurv.postfit.hypotheses import ScoreTest, WaldTest
+from jaxsurv.postfit.model_check import ScoreProcess, model_check
 from jaxsurv.postfit.model_curve import ModelCurve
 from jaxsurv.postfit.report import Reportable, heading
 from jaxsurv.postfit.terms import Terms
@@ -99,6 +101,7 @@ class Result(Reportable):
     # which matters in a test of many terms.
     _sums_residuals: ClassVar[bool] = False
     _of_terminal_event: ClassVar[bool] = False  # whether it is that part of a joint model
+    _checks: ClassVar[tuple[str, ...]] = ("model",)  # its kinds; the first is the default
 
     @property
     def se(self) -> pd.Series:
@@ -254,6 +257,25 @@ class Result(Reportable):
                 dropped = count(rows.n_dropped, "row")
                 warn(DataWarning(f"Dropped {dropped} of the data, as a fit to them would."))
         return concordance_of(rows, risk, terminal=self._of_terminal_event)
+
+    def check(
+        self, kind: str | None = None, *, n_resamples: int = 1000, seed: int | None = 0
+    ) -> Check:
+        """Test the fit, by comparing paths of residuals with so many paths drawn under the model.
+
+        "model" tests the model's own assumption over time, by term and overall. It is the default,
+        except where a model has a second check. "form", of `aft`, `gap_aft` and `additive_hazards`,
+        tests each covariate's form. "schoenfeld", of `cox`, has the terms' paths in their own
+        units. "parts", of `recurrent_aft`, has one test for each of its two models.
+        """
+        kind = self._checks[0] if kind is None else kind
+        check_choice("kind", kind, self._checks)
+        if kind != "model":
+            return self._own_check(n_resamples, seed)
+        check_null_paths(n_resamples)
+        seed = check_seed(seed)
+        self._usable_coef()
+        return model_check(self._score_process(), list(self.coef.index), n_resamples, seed)
 
     def influence(self, *, corrected: bool = False) -> pd.DataFrame:
         """Give each subject's or cluster's effect on the coefficients, by the caller's ids.
@@ -444,6 +466,14 @@ class Result(Reportable):
     def _null_score(self, held: NDArray[np.bool_]) -> NullScore:
         """Evaluate the model's estimating function where the `held` coefficients are 0."""
         raise ValueError(f"{self.model} has no score test: use wald_test")
+
+    def _score_process(self) -> ScoreProcess:
+        """Give the model's score as a process over time."""
+        raise ValueError(f"{self.model} has no check")
+
+    def _own_check(self, n_resamples: int, seed: int | None) -> Check:
+        """Make the check of the kind that `_checks` has besides "model"."""
+        raise NotImplementedError
 
     def _shown(self) -> pd.DataFrame:
         return self._table().rename(columns={"lower": "lower 95%", "upper": "upper 95%"})

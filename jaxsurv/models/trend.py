@@ -29,6 +29,7 @@ from jaxsurv.options import COMPARABILITY, METHODS, TREND_VARIANCES, check_choic
 from jaxsurv.output.tables import Report
 from jaxsurv.postfit import contrasts, hypotheses
 from jaxsurv.postfit.hypotheses import ScoreTest, WaldTest
+from jaxsurv.postfit.model_check import ScoreProcess
 
 if TYPE_CHECKING:
     from jaxsurv.core.hypotheses import NullScore
@@ -184,6 +185,12 @@ class TrendResult(Result):
         return (
             "The sandwich of a trend is erratic, and here the Wald test disagrees with the score "
             f"test. Use score_test, which gives p = {p:.2g}."
+        )
+
+    def _score_process(self) -> ScoreProcess:
+        raise ValueError(
+            "gap_trend has no check over time, as each subject's gaps have a law of their own. To "
+            "test the shape of the trend, add a term such as I(episode**2), and use score_test"
         )
 
     def _score_test(self, held: NDArray[np.bool_]) -> ScoreTest:
