@@ -1,0 +1,285 @@
+r"""The joint frailty model of Liu, Wolfe and Huang (2004), by maximum likelihood.
+
+Given a gamma frailty ν of mean 1 and variance θ = σ², recurrences come at the rate
+:math:`\nu r_0(t) e^{\gamma'Z}`, and death has the hazard :math:`\nu^\kappa h_0(t) e^{\alpha'Z}`.
+Both baselines are constant between quantiles of their own event times. A subject's log likelihood
+is the sum of its log rates and its log hazard at its own events, with ν = 1, and of the log of the
+integral in `frailty_integral`.
+
+At θ = 0 the likelihood does not depend on κ, and near there it can rise for ever as θ falls and κ
+grows, which carries α away too. Confidence sets for κ are bounded only if θ differs significantly
+from 0. So the fit lets the frailty in by stages, and κ stays at 0 unless θ passes that test.
+
+Liu, Wolfe and Huang (2004), Biometrics 60, 747-756.
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.linalg import block_diag
+from numpy.typing import NDArray
+
+from jaxsurv.core.equation import FittedProblem, Problem, Root, Score, differentiable, linearise
+from jaxsurv.core.frailty_integral import Seen, log_integral
+from jaxsurv.core.histories import Histories, JointEquation, Subjects, prepare
+from jaxsurv.core.hypotheses import NullScore, Solved
+from jaxsurv.core.inference import Blocks, Estimate, infer
+from jaxsurv.core.resampling import Progress, Variance, covariance_of
+from jaxsurv.core.sample import in_risk_sets, working_dtype
+from jaxsurv.numerics.implicit import already_computed, without_derivatives
+from jaxsurv.numerics.solvers import Local, Newton, Solution
+from jaxsurv.numerics.tuning import quick_jit
+from jaxsurv.options import LIKELIHOOD_VARIANCES, check_count
+
+MOST_PIECES = 200
+_SOLVER = Newton(max_steps=60)
+# Gains in the log likelihood over the model without a frailty. The first is that of a variance 0.01
+# standard errors from 0. The second is significant at 5%: it is half the 90% point of chi-squared.
+_LEAST_GAIN, _CLEAR_GAIN = 5e-5, 1.353
+
+
+def fit_joint_frailty(
+    histories: Histories,
+    *,
+    pieces: int = 20,
+    association: float | None = None,
+    variance: str = "sandwich",
+    n_resamples: int = 200,
+    key: Array | None = None,
+    chunk_size: int | None = None,
+    progress: Progress | None = None,
+) -> Estimate:
+    """Fit the joint frailty model to arrays: `jaxsurv.joint_frailty` without the frame.
+
+    It works under ``jit`` and ``vmap``, and has derivatives in the covariates and the weights. It
+    refuses those in the times.
+
+    Parameters
+    ----------
+    histories : Histories
+    pieces, association, variance, n_resamples
+        As in `jaxsurv.joint_frailty`.
+    key, chunk_size, progress
+        As in `estimate`.
+
+    Returns
+    -------
+    Estimate
+        Of 2p coefficients: the log rate ratios γ, and then the log hazard ratios α. Its `details`
+        hold the ``frailty_variance``, the ``association``, their standard errors as ``frailty_se``,
+        and the ``log_likelihood``. What is not identified, or not estimated, is NaN. They also hold
+        ``estimable`` and ``terminal_estimable``, as in `fit_recurrent_aft`.
+    """
+    working_dtype(None)
+    options = Variance(variance, n_resamples, key, chunk_size, progress, LIKELIHOOD_VARIANCES)
+    problem, root, basis, details = _fit(histories, pieces, association)
+    every = infer(problem, root, options, basis=basis, details=details)
+    return _of_coefficients(every, problem.data, association is not None)
+
+
+def joint_frailty_null_score(
+    histories: Histories, held: NDArray, pieces: int, association: float | None
+) -> NullScore:
+    """Evaluate the score where those of the 2p coefficients that are `held` are 0."""
+    problem, root, basis, _ = _fit(histories, pieces, association)
+    solved = Solved.at(problem, root, basis)
+    # A parameter that is not estimated has no variance, but the search needs a scale for each.
+    return solved._replace(cov=solved.cov + np.diag(np.diag(solved.cov) == 0)).null_score(held)
+
+
+class _Pieces(NamedTuple):
+    """The k pieces of one baseline. Those that ties have left empty come last, and start at inf."""
+
+    starts: Array  # (k,)
+    exposure: Array  # (n, k) each subject's time in each
+    events: Array  # (n, k)
+
+    @classmethod
+    def of(cls, time: Array, subject: Array, event: Array, subjects: Subjects, k: int) -> "_Pieces":
+        """Cut at the weighted quantiles of the event times. Each piece includes its end."""
+        time, exit = in_risk_sets((time, subjects.exit))
+        ordered, mass = lax.sort_key_val(time, lax.stop_gradient(subjects.weight)[subject] * event)
+        share = jnp.cumsum(mass) / mass.sum()
+        # The margin keeps rounding from deciding a quantile that falls between two events.
+        ends = ordered[(share[:, None] < jnp.arange(1, k + 1)[None, :] / k - 1e-10).sum(axis=0)]
+        cuts = ends[:-1]
+        distinct = (cuts > jnp.append(0, cuts)[:-1]) & (cuts < ends[-1])
+        edges = jnp.sort(jnp.append(jnp.where(distinct, cuts, jnp.inf), jnp.array([0, jnp.inf])))
+        exposure = jnp.diff(jnp.minimum(exit[:, None], edges[None, :]), axis=1)
+        piece = (time[:, None] > edges[None, 1:]).sum(axis=1)
+        return cls(edges[:-1], exposure, jnp.zeros_like(exposure).at[subject, piece].add(event))
+
+
+class _Data(NamedTuple):
+    """The data of the equation."""
+
+    subjects: Subjects  # with whitened covariates
+    recurrences: _Pieces
+    deaths: _Pieces
+    fixed: Array  # (2,) the values at which σ and κ are held, or NaN where they are estimated
+
+    @property
+    def blocks(self) -> Blocks:
+        """The parameters: σ and κ, the logs of both baselines, and the whitened coefficients."""
+        k, p = len(self.deaths.starts), self.subjects.x.shape[1]
+        return Blocks(frailty=2, rate=k, hazard=k, gamma=p, alpha=p)
+
+    def free(self, weight: Array) -> Array:
+        """Flag the parameters to estimate. The baseline is 0 in a piece without events."""
+        rate, hazard = (weight @ pieces.events > 0 for pieces in (self.recurrences, self.deaths))
+        every = jnp.ones(self.subjects.x.shape[1], bool)
+        frailty = jnp.isnan(self.fixed)
+        return self.blocks.join(frailty=frailty, rate=rate, hazard=hazard, gamma=every, alpha=every)
+
+    def frailty(self, parameters: Array) -> Array:
+        """Give σ and κ."""
+        return jnp.where(jnp.isnan(self.fixed), parameters[:2], self.fixed)
+
+
+@dataclass(frozen=True)
+class _Equation(JointEquation):
+    """The gradient of minus the log likelihood.
+
+    A subject's integral depends on the parameters only through σ, κ, log R and log H. Autodiff
+    gives its derivatives in those four, and the chain rule does the rest. So the quadrature is
+    not repeated for each piece and each coefficient.
+    """
+
+    def __call__(self, parameters: Array, data: _Data, weight: Array) -> Score:
+        blocks, x, free = data.blocks, data.subjects.x, data.free(weight)
+        own, used = blocks.split(parameters), blocks.split(free)
+        counts, died = data.recurrences.events.sum(axis=1), data.deaths.events.sum(axis=1)
+
+        def cumulative(pieces: _Pieces, baseline: str, coef: str) -> tuple[Array, Array]:
+            """Give R or H, and the share of each piece in it."""
+            each = pieces.exposure * jnp.where(used[baseline], jnp.exp(own[baseline]), 0)[None, :]
+            total = each.sum(axis=1)
+            return total * jnp.exp(x @ own[coef]), each / jnp.where(total > 0, total, 1)[:, None]
+
+        rate, rate_share = cumulative(data.recurrences, "rate", "gamma")
+        hazard, hazard_share = cumulative(data.deaths, "hazard", "alpha")
+        seen = Seen(counts, died, rate, hazard)
+        integral, first, second = log_integral(seen, *data.frailty(parameters))
+
+        ones = jnp.ones((len(x), 2))
+        observed = blocks.join(
+            frailty=0 * ones,
+            rate=data.recurrences.events,
+            hazard=data.deaths.events,
+            gamma=counts[:, None] * x,
+            alpha=died[:, None] * x,
+        )
+        # Each parameter moves one of the four, which `route` marks, at the rate given in `chain`.
+        chain = blocks.join(frailty=ones, rate=rate_share, hazard=hazard_share, gamma=x, alpha=x)
+        sizes = [1, 1, *(len(own[name]) for name in ("rate", "hazard", "gamma", "alpha"))]
+        route = np.repeat([0, 1, 2, 3, 2, 3], sizes)
+        through = first[route].T * chain
+        weighted = weight[:, None] * chain
+        curvature = sum(
+            jnp.where((route == j)[:, None], weighted.T @ (second[j, route].T * chain), 0)
+            for j in range(4)
+        )
+        # The log of a sum over pieces has a curvature of its own.
+        baseline = np.repeat([0, 1, 2, 0], [2, *sizes[2:4], 2 * x.shape[1]])
+        same = (baseline[:, None] == baseline[None, :]) & (baseline > 0)[:, None]
+        curvature += same * (jnp.diag(weight @ through) - weighted.T @ through)
+
+        # A parameter that is not estimated gets the equation 0 = 0, so one program serves all.
+        terms = jnp.where(free[None, :], -weight[:, None] * (observed + through), 0)
+        slope = jnp.where(jnp.outer(free, free), -curvature, jnp.diag(~free))
+        return Score(-weight @ (observed @ parameters + integral), terms.sum(axis=0), slope, terms)
+
+
+def _fit(histories: Histories, pieces: int, association: float | None) -> FittedProblem:
+    check_count("pieces", pieces, 1, MOST_PIECES)
+    return _solve(histories, np.nan if association is None else association * 1.0, pieces)
+
+
+@partial(quick_jit, static_argnums=2)
+def _solve(histories: Histories, association: Array, pieces: int) -> FittedProblem:
+    """Solve, with κ estimated if the `association` is NaN. The basis keeps every parameter."""
+    subjects, axes = prepare(histories).whitened()
+    weight, everyone = subjects.weight, jnp.arange(len(subjects.exit))
+    recurrences = _Pieces.of(subjects.time, subjects.subject, subjects.event, subjects, pieces)
+    deaths = _Pieces.of(subjects.exit, everyone, subjects.terminal, subjects, pieces)
+    data = _Data(subjects, recurrences, deaths, jnp.zeros(2))
+    problem = Problem(_Equation(), data, weight, everyone)
+
+    fixed, found, is_infinite = without_derivatives(lambda: _search(problem, association))
+    problem = replace(problem, data=data._replace(fixed=fixed))
+    root = differentiable(Root(found.x, found.converged, found.steps, found.local.extra), problem)
+    loss = already_computed(lambda: linearise(problem, root.coef).loss, found.local.loss)
+    n_events = weight @ (subjects.counts + subjects.terminal)
+    details = {"log_likelihood": -loss - n_events * jnp.log(subjects.time_unit)}
+    details["association_is_infinite"] = is_infinite
+    basis = block_diag(jnp.eye(2 + 2 * pieces), axes.basis, axes.basis)
+    return FittedProblem(problem, root, basis, details | subjects.estimable(weight))
+
+
+def _search(problem: Problem, association: Array) -> tuple[Array, Solution, Array]:
+    """Fit without a frailty, then with κ held, and then with as much as the gain has shown.
+
+    Return the values at which σ and κ stay held, the solution, and whether only κ has failed.
+    """
+    data, weight = problem.data, problem.weight
+    unit = weight @ weight / weight.sum()  # so that the scale of the weights decides nothing
+
+    def stage(state: tuple[Array, Array], precision: Array) -> tuple[Any, tuple[Array, Solution]]:
+        start, losses = state  # those of the last two stages, or NaN
+        gain, is_second = (losses[0] - losses[1]) / unit, jnp.isnan(losses).sum() == 1
+        sigma = jnp.where(is_second | (gain > _LEAST_GAIN), jnp.nan, 0)
+        kappa = jnp.where(gain > _CLEAR_GAIN, association, jnp.nan_to_num(association))
+        held = replace(problem, data=data._replace(fixed=jnp.array([sigma, kappa])))
+
+        def evaluate(parameters: Array) -> Local:
+            # The standard error of σ tends to 0 with it, and so is no scale for its steps.
+            local = linearise(held, parameters)
+            return local._replace(scale=jnp.maximum(local.scale, 0.01) / precision)
+
+        # While σ is held, its place keeps the value from which a later search starts.
+        found = _SOLVER.solve(evaluate, start.at[0].set(jnp.where(sigma == 0, 1, start[0])))
+        return (found.x, jnp.append(losses[1], found.local.loss)), (held.data.fixed, found)
+
+    def crude(pieces: _Pieces) -> Array:
+        events = weight @ pieces.events
+        return jnp.where(events > 0, jnp.log(events / (weight @ pieces.exposure)), 1)
+
+    zero = jnp.zeros(data.subjects.x.shape[1])
+    baselines = {"rate": crude(data.recurrences), "hazard": crude(data.deaths)}
+    start = data.blocks.join(frailty=jnp.array([1, 0.5]), **baselines, gamma=zero, alpha=zero)
+    start = jnp.where(problem.is_estimable(weight), start, jnp.nan)
+    _, stages = lax.scan(stage, (start, jnp.full(2, jnp.nan)), jnp.array([1e-5, 1e-5, 1]))
+    fixed, found = jax.tree.map(lambda each: each[-1], stages)
+    converged, steps = stages[1].converged, stages[1].steps
+    is_infinite = converged[:2].all() & ~converged[2] & jnp.isnan(fixed[1])
+    return fixed, found._replace(converged=converged.all(), steps=steps.sum()), is_infinite
+
+
+@quick_jit
+def _of_coefficients(every: Estimate, data: _Data, is_given: Array) -> Estimate:
+    """Keep the coefficients of an estimate of every parameter, and put the rest in its details."""
+    own = slice(data.blocks.slices["gamma"].start, None)
+    estimated = jnp.isnan(data.fixed)
+    if len(every.draws):  # there may be too few draws for a covariance of the baselines too
+        frailty_cov, cov = covariance_of(every.draws[:, :2]), covariance_of(every.draws[:, own])
+    else:
+        frailty_cov, cov = every.cov[:2, :2], every.cov[own, own]
+    sigma, kappa = data.frailty(every.coef)
+    se = jnp.sqrt(jnp.where(estimated, jnp.diag(frailty_cov), jnp.nan))
+    details = {
+        "frailty_variance": sigma**2,
+        "association": jnp.where(estimated[1] | is_given, kappa, jnp.nan),
+        "frailty_se": se * jnp.array([2 * jnp.abs(sigma), 1]),
+    }
+    return every._replace(
+        coef=every.coef[own],
+        cov=cov,
+        influence=every.influence[:, own],
+        draws=every.draws[:, own],
+        details=every.details | details,
+    )
