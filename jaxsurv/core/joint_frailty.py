@@ -15,7 +15,7 @@ Liu, Wolfe and Huang (2004), Biometrics 60, 747-756.
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -37,10 +37,10 @@ from jaxsurv.numerics.tuning import quick_jit
 from jaxsurv.options import LIKELIHOOD_VARIANCES, check_count
 
 MOST_PIECES = 200
-_SOLVER = Newton(max_steps=60)
+_SOLVER = Newton(max_steps=40)
 # Gains in the log likelihood over the model without a frailty. The first is that of a variance 0.01
-# standard errors from 0. The second is significant at 5%: it is half the 90% point of chi-squared.
-_LEAST_GAIN, _CLEAR_GAIN = 5e-5, 1.353
+# standard errors from 0. The second is significant at 5% for the two parameters σ and κ.
+_LEAST_GAIN, _CLEAR_GAIN = 5e-5, 3.0
 
 
 def fit_joint_frailty(
@@ -210,7 +210,7 @@ def _solve(histories: Histories, association: Array, pieces: int) -> FittedProbl
     data = _Data(subjects, recurrences, deaths, jnp.zeros(2))
     problem = Problem(_Equation(), data, weight, everyone)
 
-    fixed, found, is_infinite = without_derivatives(lambda: _search(problem, association))
+    (fixed, found), is_infinite = without_derivatives(lambda: _search(problem, association))
     problem = replace(problem, data=data._replace(fixed=fixed))
     root = differentiable(Root(found.x, found.converged, found.steps, found.local.extra), problem)
     loss = already_computed(lambda: linearise(problem, root.coef).loss, found.local.loss)
@@ -221,43 +221,62 @@ def _solve(histories: Histories, association: Array, pieces: int) -> FittedProbl
     return FittedProblem(problem, root, basis, details | subjects.estimable(weight))
 
 
-def _search(problem: Problem, association: Array) -> tuple[Array, Solution, Array]:
-    """Fit without a frailty, then with κ held, and then with as much as the gain has shown.
+class _Stage(NamedTuple):
+    """The end of one search for a maximum."""
 
-    Return the values at which σ and κ stay held, the solution, and whether only κ has failed.
+    fixed: Array  # (2,) as in `_Data`
+    found: Solution
+
+    @property
+    def parameters(self) -> Array:
+        """The estimate, or NaN, at which no later search will start."""
+        return jnp.where(self.found.converged, self.found.x, jnp.nan)
+
+
+def _search(problem: Problem, association: Array) -> tuple[_Stage, Array]:
+    """Maximise the likelihood in four stages, and say whether only κ has failed.
+
+    The first is without a frailty, and the second is the full model. If that gains too little, the
+    third holds κ at 0. If that gains nothing, the fourth is without a frailty again. The stages are
+    one loop, so that the solver is compiled once.
     """
     data, weight = problem.data, problem.weight
-    unit = weight @ weight / weight.sum()  # so that the scale of the weights decides nothing
 
-    def stage(state: tuple[Array, Array], precision: Array) -> tuple[Any, tuple[Array, Solution]]:
-        start, losses = state  # those of the last two stages, or NaN
-        gain, is_second = (losses[0] - losses[1]) / unit, jnp.isnan(losses).sum() == 1
-        sigma = jnp.where(is_second | (gain > _LEAST_GAIN), jnp.nan, 0)
-        kappa = jnp.where(gain > _CLEAR_GAIN, association, jnp.nan_to_num(association))
-        held = replace(problem, data=data._replace(fixed=jnp.array([sigma, kappa])))
-
+    def solve(fixed: Array, start: Array, precision: Array) -> _Stage:
         def evaluate(parameters: Array) -> Local:
+            local = linearise(replace(problem, data=data._replace(fixed=fixed)), parameters)
             # The standard error of σ tends to 0 with it, and so is no scale for its steps.
-            local = linearise(held, parameters)
             return local._replace(scale=jnp.maximum(local.scale, 0.01) / precision)
 
-        # While σ is held, its place keeps the value from which a later search starts.
-        found = _SOLVER.solve(evaluate, start.at[0].set(jnp.where(sigma == 0, 1, start[0])))
-        return (found.x, jnp.append(losses[1], found.local.loss)), (held.data.fixed, found)
+        return _Stage(fixed, _SOLVER.solve(evaluate, start))
 
-    def crude(pieces: _Pieces) -> Array:
+    def advance(number: Array, stages: tuple[_Stage, _Stage]) -> tuple[_Stage, _Stage]:
+        null, last = stages
+        # The scale of the weights must not decide whether there is a frailty.
+        gain = (null.found.local.loss - last.found.local.loss) * weight.sum() / (weight @ weight)
+        is_clear = (gain > _CLEAR_GAIN) | ~jnp.isnan(association)
+        goes_on = jnp.array([False, False, is_clear, ~(gain < _LEAST_GAIN)])[number]
+        anew = jnp.array([[0, 0], [jnp.nan, association], [jnp.nan, 0], [0, 0]])[number]
+        # κ starts with the sign of the covariance of the two kinds of residual.
+        residuals = data.blocks.split(null.found.local.extra.terms)
+        covariance = residuals["rate"].sum(axis=1) @ residuals["hazard"].sum(axis=1)
+        fresh = null.parameters.at[1].set(jnp.where(covariance < 0, -1.0, 1.0))
+        start = jnp.where(number == 0, crude, jnp.where(goes_on, last.parameters, fresh))
+        new = solve(jnp.where(goes_on, last.fixed, anew), start, jnp.where(number < 3, 1e-5, 1))
+        new = new._replace(found=new.found._replace(steps=last.found.steps + new.found.steps))
+        return jax.tree.map(partial(jnp.where, number == 0), new, null), new
+
+    def mean_rate(pieces: _Pieces) -> Array:
         events = weight @ pieces.events
         return jnp.where(events > 0, jnp.log(events / (weight @ pieces.exposure)), 1)
 
     zero = jnp.zeros(data.subjects.x.shape[1])
-    baselines = {"rate": crude(data.recurrences), "hazard": crude(data.deaths)}
-    start = data.blocks.join(frailty=jnp.array([1, 0.5]), **baselines, gamma=zero, alpha=zero)
-    start = jnp.where(problem.is_estimable(weight), start, jnp.nan)
-    _, stages = lax.scan(stage, (start, jnp.full(2, jnp.nan)), jnp.array([1e-5, 1e-5, 1]))
-    fixed, found = jax.tree.map(lambda each: each[-1], stages)
-    converged, steps = stages[1].converged, stages[1].steps
-    is_infinite = converged[:2].all() & ~converged[2] & jnp.isnan(fixed[1])
-    return fixed, found._replace(converged=converged.all(), steps=steps.sum()), is_infinite
+    baselines = {"rate": mean_rate(data.recurrences), "hazard": mean_rate(data.deaths)}
+    crude = data.blocks.join(frailty=jnp.array([0.8, 1]), **baselines, gamma=zero, alpha=zero)
+    crude = jnp.where(problem.is_estimable(weight), crude, jnp.nan)
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(solve, data.fixed, crude, 1.0))
+    null, last = lax.fori_loop(0, 4, advance, (blank, blank))
+    return last, null.found.converged & ~last.found.converged & jnp.isnan(last.fixed[1])
 
 
 @quick_jit
