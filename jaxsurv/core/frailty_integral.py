@@ -24,7 +24,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsurv.numerics.tuning import quick_jit
+
 NODES = 64
+_BLOCK = 256
 _DROP = 25.0  # the range ends where the log of the integrand is so far below its peak
 _REACH = 10.0  # in asinh(w), so w may be as large as 11,000
 _SERIES = np.array([1 / math.factorial(k) for k in range(10, 1, -1)])  # of (e^z - 1 - z) / z²
@@ -84,6 +87,18 @@ def log_integral(seen: Seen, sigma: Array, kappa: Array) -> Integral:
     )
     found = (peak + jnp.log(total))[:, 0], first.T, spread - curvature
     return Integral._make(part[..., :-1] - part[..., -1:] for part in found)
+
+
+def log_integral_in_blocks(seen: Seen, sigma: float, kappa: float) -> Integral:
+    """Integrate for NumPy's arrays, a block at a time, so that one program serves every length."""
+    n = len(seen.rate)
+    columns = np.pad(np.array(seen, float), ((0, 0), (0, -n % _BLOCK))).reshape(4, -1, _BLOCK)
+    point = np.array([sigma, kappa], float)
+    found = [_compiled(Seen(*block), *point) for block in columns.swapaxes(0, 1)]
+    return jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1)[..., :n], *found)
+
+
+_compiled = quick_jit(log_integral)
 
 
 class _Integrand(NamedTuple):

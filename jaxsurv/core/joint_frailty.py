@@ -71,9 +71,9 @@ def fit_joint_frailty(
     -------
     Estimate
         Of 2p coefficients: the log rate ratios γ, and then the log hazard ratios α. Its `details`
-        hold the ``frailty_variance``, the ``association``, their standard errors as ``frailty_se``,
-        and the ``log_likelihood``. What is not identified, or not estimated, is NaN. They also hold
-        ``estimable`` and ``terminal_estimable``, as in `fit_recurrent_aft`.
+        hold the ``frailty_variance``, the ``association``, their two standard errors as
+        ``frailty_se``, and the ``log_likelihood``. What is not identified, or not estimated, is
+        NaN. They also hold ``estimable`` and ``terminal_estimable``, as in `fit_recurrent_aft`.
     """
     working_dtype(None)
     options = Variance(variance, n_resamples, key, chunk_size, progress, LIKELIHOOD_VARIANCES)
@@ -203,7 +203,8 @@ def _fit(histories: Histories, pieces: int, association: float | None) -> Fitted
 @partial(quick_jit, static_argnums=2)
 def _solve(histories: Histories, association: Array, pieces: int) -> FittedProblem:
     """Solve, with κ estimated if the `association` is NaN. The basis keeps every parameter."""
-    subjects, axes = prepare(histories).whitened()
+    given = prepare(histories)
+    subjects, axes = given.whitened()
     weight, everyone = subjects.weight, jnp.arange(len(subjects.exit))
     recurrences = _Pieces.of(subjects.time, subjects.subject, subjects.event, subjects, pieces)
     deaths = _Pieces.of(subjects.exit, everyone, subjects.terminal, subjects, pieces)
@@ -217,7 +218,11 @@ def _solve(histories: Histories, association: Array, pieces: int) -> FittedProbl
     n_events = weight @ (subjects.counts + subjects.terminal)
     details = {"log_likelihood": -loss - n_events * jnp.log(subjects.time_unit)}
     details["association_is_infinite"] = is_infinite
+    # The user's baselines are for covariates of 0, and the equation's are for their mean.
+    centre = lax.stop_gradient(weight @ given.x / weight.sum())
+    shift = jnp.kron(jnp.eye(2), jnp.tile(-centre @ axes.basis, (pieces, 1)))
     basis = block_diag(jnp.eye(2 + 2 * pieces), axes.basis, axes.basis)
+    basis = basis.at[2 : 2 + 2 * pieces, 2 + 2 * pieces :].set(shift)
     return FittedProblem(problem, root, basis, details | subjects.estimable(weight))
 
 
@@ -281,19 +286,31 @@ def _search(problem: Problem, association: Array) -> tuple[_Stage, Array]:
 
 @quick_jit
 def _of_coefficients(every: Estimate, data: _Data, is_given: Array) -> Estimate:
-    """Keep the coefficients of an estimate of every parameter, and put the rest in its details."""
-    own = slice(data.blocks.slices["gamma"].start, None)
-    estimated = jnp.isnan(data.fixed)
-    if len(every.draws):  # there may be too few draws for a covariance of the baselines too
-        frailty_cov, cov = covariance_of(every.draws[:, :2]), covariance_of(every.draws[:, own])
-    else:
-        frailty_cov, cov = every.cov[:2, :2], every.cov[own, own]
-    sigma, kappa = data.frailty(every.coef)
+    """Keep the coefficients of an estimate of every parameter, and put the rest in its details.
+
+    There the ``parameters`` are in the order of `_Data.blocks`, and in the caller's units.
+    """
+    blocks, estimated, unit = data.blocks, jnp.isnan(data.fixed), data.subjects.time_unit
+    own = slice(blocks.slices["gamma"].start, None)
+    is_used = data.free(data.subjects.weight)
+    all_cov = jnp.where(jnp.outer(is_used, is_used), every.cov, 0)
+    frailty_cov, cov = all_cov[:2, :2], all_cov[own, own]
+    if len(every.draws):
+        # A piece can lose all its events in a resample, so the baselines keep to their influences.
+        all_cov = every.influence.T @ every.influence
+        # The likelihood is even in σ.
+        frailty_cov = covariance_of(jnp.column_stack([abs(every.draws[:, 0]), every.draws[:, 1]]))
+        cov = covariance_of(every.draws[:, own])
+    sigma, kappa = held = data.frailty(every.coef)
     se = jnp.sqrt(jnp.where(estimated, jnp.diag(frailty_cov), jnp.nan))
     details = {
         "frailty_variance": sigma**2,
         "association": jnp.where(estimated[1] | is_given, kappa, jnp.nan),
         "frailty_se": se * jnp.array([2 * jnp.abs(sigma), 1]),
+        "starts": unit * jnp.stack([data.recurrences.starts, data.deaths.starts]),
+        "parameters": every.coef.at[:2].set(held).at[2 : own.start].add(-jnp.log(unit)),
+        "parameter_cov": all_cov,
+        "parameter_influence": every.influence,
     }
     return every._replace(
         coef=every.coef[own],

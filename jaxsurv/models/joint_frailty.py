@@ -23,6 +23,8 @@ from jaxsurv.models.regression import Part
 from jaxsurv.options import LIKELIHOOD_VARIANCES, check_level
 from jaxsurv.output.tables import Report
 
+LARGE_ASSOCIATION = 10  # a frailty of 2 then multiplies the hazard by 1,000
+
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class JointFrailtyResult(JointResult):
@@ -51,7 +53,10 @@ class JointFrailtyResult(JointResult):
         """
         se, theta, kappa = self._kept["frailty_se"], self.frailty_variance, self.association
         margins = np.outer(se, stdtrit(self.df, (1 - check_level(level)) / 2) * np.array([1, -1]))
-        limits = np.maximum((1 + theta) * np.exp(margins[0] / (1 + theta)) - 1, 0), kappa + margins[1]
+        limits = (
+            np.maximum((1 + theta) * np.exp(margins[0] / (1 + theta)) - 1, 0),
+            kappa + margins[1],
+        )
         return pd.DataFrame(
             np.column_stack([[theta, kappa], se, limits]),
             pd.Index(["frailty_variance", "association"], name="parameter"),
@@ -143,8 +148,15 @@ class JointFrailty(JointModel[JointFrailtyResult]):
             return np.where(found.converged, found.details[name], np.nan)
 
         shared = super().findings(rows, found)
-        shared["_kept"]["frailty_se"] = known("frailty_se")
+        kept = "frailty_se", "starts", "parameters", "parameter_cov"
+        shared["_kept"] |= {name: known(name) for name in kept}
+        shared["_kept"]["parameter_influence"] = known("parameter_influence")[: len(rows.time)]
         return shared | {name: float(known(name)) for name in ("frailty_variance", "association")}
+
+    def analyse(self, formula: str, rows: HistoryRows, /) -> JointFrailtyResult:
+        """Fit. The terminal part's curve and check need all the parameters, so it keeps them too."""
+        fit = super().analyse(formula, rows)
+        return replace(fit, terminal=replace(fit.terminal, _kept=fit._kept))
 
     def why_not_converged(self, rows: HistoryRows, found: core.Estimate) -> str:
         if not found.details["association_is_infinite"]:
@@ -160,7 +172,7 @@ class JointFrailty(JointModel[JointFrailtyResult]):
         yield from super().diagnose(rows, found)
         if found.details["frailty_variance"] == 0:
             yield DataWarning(
-                "The frailty's variance tends to 0: the recurrences vary no more than Poisson's. "
+                "The frailty's variance tends to 0: the subjects differ no more than by chance. "
                 "So the association is not identified, and both models are fitted without a frailty."
             )
         elif np.isnan(found.details["association"]):
@@ -168,6 +180,12 @@ class JointFrailty(JointModel[JointFrailtyResult]):
                 "The frailty's variance does not differ significantly from 0, so the association "
                 "is not identified. The terminal event is fitted without the frailty. To assume an "
                 "association, give its value, as with association=1."
+            )
+        elif abs(found.details["association"]) > LARGE_ASSOCIATION:
+            yield DataWarning(
+                f"The association is {found.details['association']:.3g}, so large that the frailty "
+                "all but decides who has the terminal event. The likelihood may have other maxima, "
+                "and the hazard ratios mean little. Compare a fit with association=1."
             )
 
 
