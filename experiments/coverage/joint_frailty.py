@@ -1,4 +1,4 @@
-"""The limits of `joint_frailty`, the level of `joint_test`, and the bias of too few pieces.
+"""The limits of `joint_frailty`, the levels of its tests, and the bias of too few pieces.
 
 Writes joint_frailty.csv beside this file, with a row for each cell and quantity. Name cells to run
 only those; the table keeps the rows of the others.
@@ -25,6 +25,7 @@ CELLS = {
     "variance 2, association 2": (500, {"theta": 2, "kappa": 2}, js.joint_frailty, {}),
     "few deaths": (300, {"hazard": 0.02}, js.joint_frailty, {}),
     "no frailty": (300, {"theta": 0}, js.joint_frailty, {}),
+    "curves and checks": (400, {}, js.joint_frailty, {}),
     "huang_wang": (500, {}, js.huang_wang, SANDWICH),
     "recurrent_aft": (300, {}, js.recurrent_aft, {}),
 } | {f"steep, {k} pieces": (5, STEEP, js.joint_frailty, {"pieces": k}) for k in (5, 20, 60)}
@@ -60,13 +61,26 @@ def outcomes(fit, theta=1, kappa=1, **_):
     return rows
 
 
+def after_the_fit(fit):
+    """The same for the curves at two years and for the checks, in the default design."""
+    new, rows = pd.DataFrame({"arm": [0], "score": 0, "idle": 0}), []
+    for name, part, truth in ("rate", fit, 2), ("hazard", fit.terminal, 1 / 1.4):
+        value, _, lower, upper = part.curves(new).to_frame([2]).iloc[0]
+        rows.append((f"{name}: curve", value - truth, 1.0 * (lower <= truth <= upper)))
+        tests = part.check(n_resamples=400).p
+        rows += [
+            (f"{name}: check of {term}", np.nan, 1.0 * (p > 0.05)) for term, p in tests.items()
+        ]
+    return rows
+
+
 def run(name):
     replicates, design, model, options = CELLS[name]
     rows, deaths, failed = [], [], 0
     for seed in range(replicates):
         data = simulate(np.random.default_rng(seed), **design)
         fit = model(FORMULA, data, id="id", terminal="dead", **options)
-        rows += outcomes(fit, **design)
+        rows += after_the_fit(fit) if name == "curves and checks" else outcomes(fit, **design)
         deaths.append(fit.terminal.n_events)
         failed += not fit.converged
     found = pd.DataFrame(rows, columns=["quantity", "error", "covers"]).groupby(

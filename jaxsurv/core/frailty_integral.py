@@ -1,4 +1,4 @@
-r"""The integral over a gamma frailty ν that acts on recurrences, and as :math:`\nu^\kappa` on death.
+r"""The integral over a gamma frailty ν that acts on recurrences, and by its power κ on death.
 
 A subject has had m recurrences and δ deaths, where a frailty of 1 would give it the cumulative rate
 R and the cumulative hazard H. Its likelihood has the factor

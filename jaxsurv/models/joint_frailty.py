@@ -19,9 +19,13 @@ from jaxsurv.data.rows import HistoryRows
 from jaxsurv.errors import DataWarning
 from jaxsurv.models.description import Option, Subject, SubjectWeights, function_of
 from jaxsurv.models.histories import JointModel, JointResult, Terminal
+from jaxsurv.models.joint_frailty_parts import frailty_curve, frailty_score_process
 from jaxsurv.models.regression import Part
+from jaxsurv.models.result import Result
 from jaxsurv.options import LIKELIHOOD_VARIANCES, check_level
 from jaxsurv.output.tables import Report
+from jaxsurv.postfit.model_check import ScoreProcess
+from jaxsurv.postfit.model_curve import ModelCurve
 
 LARGE_ASSOCIATION = 10  # a frailty of 2 then multiplies the hazard by 1,000
 
@@ -143,6 +147,15 @@ class JointFrailty(JointModel[JointFrailtyResult]):
 
         return joint_frailty_null_score(histories, held, self.pieces, self.association)
 
+    def recurrence_curve(self, fit: Result, rows: HistoryRows) -> ModelCurve:
+        return frailty_curve(fit, rows, "recurrences")
+
+    def terminal_curve(self, fit: Result, rows: HistoryRows) -> ModelCurve:
+        return frailty_curve(fit, rows, "terminal")
+
+    def score_process(self, fit: Any, part: str) -> ScoreProcess:
+        return frailty_score_process(fit, fit._rows, part)
+
     def findings(self, rows: HistoryRows, found: core.Estimate) -> dict[str, Any]:
         def known(name: str) -> NDArray:
             return np.where(found.converged, found.details[name], np.nan)
@@ -154,7 +167,7 @@ class JointFrailty(JointModel[JointFrailtyResult]):
         return shared | {name: float(known(name)) for name in ("frailty_variance", "association")}
 
     def analyse(self, formula: str, rows: HistoryRows, /) -> JointFrailtyResult:
-        """Fit. The terminal part's curve and check need all the parameters, so it keeps them too."""
+        """Fit. The terminal part keeps all the parameters too, for its curve and its check."""
         fit = super().analyse(formula, rows)
         return replace(fit, terminal=replace(fit.terminal, _kept=fit._kept))
 
@@ -173,7 +186,7 @@ class JointFrailty(JointModel[JointFrailtyResult]):
         if found.details["frailty_variance"] == 0:
             yield DataWarning(
                 "The frailty's variance tends to 0: the subjects differ no more than by chance. "
-                "So the association is not identified, and both models are fitted without a frailty."
+                "So the association is not identified, and both parts are fitted without a frailty."
             )
         elif np.isnan(found.details["association"]):
             yield DataWarning(

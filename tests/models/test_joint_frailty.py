@@ -306,6 +306,52 @@ def test_the_jackknife_of_the_frailty_is_near_its_sandwich_although_pieces_are_e
     assert_allclose(jackknife.frailty().se, sandwich.frailty().se, rtol=0.25)
 
 
+@pytest.mark.parametrize("variance", ["model", "sandwich"])
+def test_standardised_curves_are_the_literal_ones_with_the_errors_of_the_delta_method(variance):
+    found, literal = fitted(variance=variance), Literal(simulate(0))
+    at, n = literal.parameters_of(found), found.n_subjects
+    literal.x[:, 0] = 0.5  # all are in group 1
+
+    def curves(parameters):
+        rate, hazard = literal.cumulative(parameters, np.full(n, 1.5))
+        return np.array([rate, literal.mean_over_frailty(parameters, 0, 0, 0, hazard)])
+
+    slope = derivative(lambda h: curves(at + h).mean(axis=1), len(at))
+    slope[:, 0] *= 2 * found._kept["parameters"][0]
+    sampling = (curves(at).T - curves(at).mean(axis=1)) / n
+    if variance == "model":
+        cov = found._kept["parameter_cov"][np.ix_(literal.used, literal.used)]
+        variances = np.diag(slope @ cov @ slope.T + sampling.T @ sampling)
+    else:
+        effects = found._kept["parameter_influence"][:, literal.used] @ slope.T + sampling
+        variances = (effects**2).sum(axis=0)
+    table = pd.concat([part.standardise("group", 1).at(1.5) for part in (found, found.terminal)])
+    assert_allclose(table["estimate"], curves(at).mean(axis=1), rtol=1e-7)
+    assert_allclose(table["se"] ** 2, variances, rtol=1e-5)
+
+
+@pytest.mark.parametrize("part", [0, 1])
+def test_the_score_process_is_the_literal_score_of_a_change_that_ends(part):
+    found, literal = fitted(weights="w"), Literal(simulate(0), "w")
+    process, at = [found, found.terminal][part]._score_process(), literal.parameters_of(found)
+    terms, slope = list(process.steps)[20]
+
+    def scores(parameters):
+        change = np.eye(4)[2 * part : 2 * part + 2]
+        return derivative(
+            lambda h: literal.log_likelihoods(parameters, process.times[20], h @ change), 2, 1e-4
+        )
+
+    assert_allclose(terms, scores(at), atol=1e-6)
+    # The process has its own coefficients first, and σ in the place of θ.
+    places = np.arange(len(literal.used))
+    own = places[-4:].reshape(2, 2)[part]
+    slope = slope[:, np.argsort(np.append(own, np.delete(places, own)))][:, literal.used]
+    slope[:, 0] /= 2 * found._kept["parameters"][0]
+    step = 1e-4 * np.random.default_rng(0).normal(size=len(at))
+    assert_allclose(slope @ step, (scores(at + step) - scores(at - step)).sum(axis=0) / 2, 1e-4)
+
+
 @pytest.mark.usefixtures("x64")
 def test_the_core_traces_under_vmap_and_refuses_derivatives_in_the_times():
     histories = padded_histories(fitted()._rows)
