@@ -145,9 +145,9 @@ class _Data(NamedTuple):
 class _Equation(JointEquation):
     """The gradient of minus the log likelihood.
 
-    A subject's integral depends on the parameters only through σ, κ, log R and log H. Autodiff
-    gives its derivatives in those four, and the chain rule does the rest. So the quadrature is
-    not repeated for each piece and each coefficient.
+    A subject's integral depends on the parameters only through σ, κ, log R and log H. It comes
+    with its derivatives in those four, and the chain rule does the rest. So the quadrature is not
+    repeated for each piece and each coefficient, as it would be by autodiff.
     """
 
     def __call__(self, parameters: Array, data: _Data, weight: Array) -> Score:
@@ -245,7 +245,7 @@ def _search(problem: Problem, association: Array) -> tuple[_Stage, Array]:
     third holds κ at 0. If that gains nothing, the fourth is without a frailty again. The stages are
     one loop, so that the solver is compiled once.
     """
-    data, weight = problem.data, problem.weight
+    data, weight, full = problem.data, problem.weight, jnp.array([jnp.nan, association])
 
     def solve(fixed: Array, start: Array, precision: Array) -> _Stage:
         def evaluate(parameters: Array) -> Local:
@@ -261,13 +261,15 @@ def _search(problem: Problem, association: Array) -> tuple[_Stage, Array]:
         gain = (null.found.local.loss - last.found.local.loss) * weight.sum() / (weight @ weight)
         is_clear = (gain > _CLEAR_GAIN) | ~jnp.isnan(association)
         goes_on = jnp.array([False, False, is_clear, ~(gain < _LEAST_GAIN)])[number]
-        anew = jnp.array([[0, 0], [jnp.nan, association], [jnp.nan, 0], [0, 0]])[number]
+        anew = jnp.array([[0, 0], full, [jnp.nan, 0], [0, 0]])[number]
         # κ starts with the sign of the covariance of the two kinds of residual.
         residuals = data.blocks.split(null.found.local.extra.terms)
         covariance = residuals["rate"].sum(axis=1) @ residuals["hazard"].sum(axis=1)
         fresh = null.parameters.at[1].set(jnp.where(covariance < 0, -1.0, 1.0))
         start = jnp.where(number == 0, crude, jnp.where(goes_on, last.parameters, fresh))
-        new = solve(jnp.where(goes_on, last.fixed, anew), start, jnp.where(number < 3, 1e-5, 1))
+        # If the fit with κ held shows a clear gain after all, the full model is tried from there.
+        fixed = jnp.where(goes_on, jnp.where(is_clear, full, last.fixed), anew)
+        new = solve(fixed, start, jnp.where(number < 3, 1e-5, 1))
         new = new._replace(found=new.found._replace(steps=last.found.steps + new.found.steps))
         return jax.tree.map(partial(jnp.where, number == 0), new, null), new
 

@@ -71,7 +71,7 @@ def _integral(parameters: NDArray, *seen: NDArray) -> Any:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _Curve(ModelCurve):
-    r"""The mean over the frailty of the count νR, or of the survival :math:`\exp(-\nu^\kappa H)`."""
+    """The mean over the frailty of the count νR, or of the survival exp(−ν^κ H)."""
 
     intensity: _Intensity
 
