@@ -108,7 +108,7 @@ class _Integrand(NamedTuple):
     slope: Array  # of its log in w
     rate: Array  # νR
     hazard: Array  # ν^κ H
-    phi: tuple[Array, Array, Array]  # (e^z − 1 − z) / z² at z = log ν, and its two derivatives
+    phi: tuple[Array, ...]  # (e^z − 1 − z) / z² at z = log ν, and its two derivatives
 
     @classmethod
     def at(cls, w: Array, seen: Seen, sigma: Array, kappa: Array) -> "_Integrand":
@@ -135,7 +135,7 @@ def _rule(seen: Seen, sigma: Array, kappa: Array) -> tuple[Array, Array]:
     def at(w: Array) -> _Integrand:
         return _Integrand.at(w, seen, sigma, kappa)
 
-    limits = np.array([[-_REACH, _REACH]])
+    limits = jnp.array([[-_REACH, _REACH]])
     mode = _last_point(lambda w: at(w).slope > 0, jnp.full_like(seen.rate, -_REACH), limits[:, 1:])
     floor = at(_sinh(mode)).log - _DROP
     ends = _sinh(_last_point(lambda w: at(w).log > floor, jnp.tile(mode, 2), limits))

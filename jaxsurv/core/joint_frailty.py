@@ -15,7 +15,7 @@ Liu, Wolfe and Huang (2004), Biometrics 60, 747-756.
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -214,7 +214,7 @@ def _solve(histories: Histories, association: Array, pieces: int) -> FittedProbl
     (fixed, found), is_infinite = without_derivatives(lambda: _search(problem, association))
     problem = replace(problem, data=data._replace(fixed=fixed))
     root = differentiable(Root(found.x, found.converged, found.steps, found.local.extra), problem)
-    loss = already_computed(lambda: linearise(problem, root.coef).loss, found.local.loss)
+    loss: Any = already_computed(lambda: linearise(problem, root.coef).loss, found.local.loss)
     n_events = weight @ (subjects.counts + subjects.terminal)
     details = {"log_likelihood": -loss - n_events * jnp.log(subjects.time_unit)}
     details["association_is_infinite"] = is_infinite
@@ -231,6 +231,11 @@ class _Stage(NamedTuple):
 
     fixed: Array  # (2,) as in `_Data`
     found: Solution
+
+    @property
+    def loss(self) -> Array:
+        """Minus the log likelihood where the search ended, even if it has failed."""
+        return jnp.asarray(self.found.local.loss)
 
     @property
     def parameters(self) -> Array:
@@ -258,7 +263,7 @@ def _search(problem: Problem, association: Array) -> tuple[_Stage, Array]:
     def advance(number: Array, stages: tuple[_Stage, _Stage]) -> tuple[_Stage, _Stage]:
         null, last = stages
         # The scale of the weights must not decide whether there is a frailty.
-        gain = (null.found.local.loss - last.found.local.loss) * weight.sum() / (weight @ weight)
+        gain = (null.loss - last.loss) * weight.sum() / (weight @ weight)
         is_clear = (gain > _CLEAR_GAIN) | ~jnp.isnan(association)
         goes_on = jnp.array([False, False, is_clear, ~(gain < _LEAST_GAIN)])[number]
         anew = jnp.array([[0, 0], full, [jnp.nan, 0], [0, 0]])[number]

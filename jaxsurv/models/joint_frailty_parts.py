@@ -60,7 +60,7 @@ class _Intensity(NamedTuple):
         return np.exp(x @ self.parameters[self.coef])
 
 
-def _integral(parameters: NDArray, *seen: NDArray) -> Any:
+def _integral(parameters: NDArray, *seen: Any) -> Any:
     from jaxsurv.core.frailty_integral import Seen, log_integral_in_blocks
 
     return call_core(log_integral_in_blocks, Seen(*seen), *parameters[:2])
