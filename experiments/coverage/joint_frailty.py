@@ -17,7 +17,8 @@ FORMULA = "Surv(stop, event) ~ arm + score + idle"
 GAMMA, ALPHA = np.array([-0.4, 0.3, 0]), np.array([-0.3, 0.4, 0])
 SANDWICH, STEEP = {"variance": "sandwich"}, {"shapes": (0.5, 0.5), "n": 4000}
 
-# The number of data sets, the design, the model and its options.
+# The number of data sets, the design, the model and its options. The steep cells fit the same few
+# large data sets, to compare their biases. They are too few to tell a coverage.
 CELLS = {
     "constant baselines": (1000, {}, js.joint_frailty, {}),
     "constant baselines, sandwich": (1000, {}, js.joint_frailty, SANDWICH),
