@@ -40,6 +40,7 @@ nav:
   - Quick start: index.md
   - Using jaxsurv:
       - Which model: choosing.md
+      - A trial with recurrences and death: trial.md
       - Data and files: data.md
       - Variances: variances.md
       - After the fit: after-the-fit.md
@@ -56,6 +57,7 @@ nav:
       - Accelerated failure time: aft.md
       - Trend in gap times: gap-trend.md
       - Dependent censoring: dependent-censoring.md
+      - Joint frailty: joint-frailty.md
       - Additive hazards: additive-hazards.md
       - Cox: cox.md
       - Negative binomial: negative-binomial.md

@@ -23,6 +23,7 @@ MODELS = {
     "negative_binomial": (INTERVALS, {"id": "id"}),
     "recurrent_aft": (INTERVALS, JOINT),
     "huang_wang": (INTERVALS, JOINT | {"variance": "sandwich"}),
+    "joint_frailty": (INTERVALS, JOINT),
     "additive_hazards": (INTERVALS, SUBJECTS),
     "cox": (INTERVALS, SUBJECTS),
 }

@@ -26,6 +26,8 @@ from .models.curves import mean_function as mean_function
 from .models.curves import plot_events as plot_events
 from .models.histories import JointResult as JointResult
 from .models.huang_wang import huang_wang as huang_wang
+from .models.joint_frailty import JointFrailtyResult as JointFrailtyResult
+from .models.joint_frailty import joint_frailty as joint_frailty
 from .models.logrank import LogrankTest as LogrankTest
 from .models.logrank import logrank_test as logrank_test
 from .models.negative_binomial import NegativeBinomialResult as NegativeBinomialResult

@@ -11,6 +11,7 @@ from .huang_wang import fit_huang_wang as fit_huang_wang
 from .inference import Estimate as Estimate
 from .inference import Fit as Fit
 from .inference import estimate as estimate
+from .joint_frailty import fit_joint_frailty as fit_joint_frailty
 from .negative_binomial import fit_negative_binomial as fit_negative_binomial
 from .recurrent.fit import fit_recurrent_aft as fit_recurrent_aft
 from .sample import Sample as Sample

@@ -229,7 +229,8 @@ def jackknife(problem: Problem, root: Root, refit: Refit, variance: Variance) ->
 def _heaviest_first(problem: Problem, root: Root) -> tuple[Problem, Root, Array]:
     """Number the clusters by their largest share of a variance, or of the squared weights."""
     squares = jnp.column_stack([root.sandwich.influence, problem.by_cluster(problem.weight)]) ** 2
-    order = jnp.argsort(-(squares / squares.sum(axis=0, keepdims=True)).max(axis=1))
+    # A parameter that is held has no variance, and its shares are NaN.
+    order = jnp.argsort(-jnp.nanmax(squares / squares.sum(axis=0, keepdims=True), axis=1))
     ranked = replace(problem, cluster=jnp.argsort(order)[problem.cluster])
     sandwich = root.sandwich._replace(terms=root.sandwich.terms[order])
     return ranked, root._replace(sandwich=sandwich), order

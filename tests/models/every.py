@@ -68,6 +68,7 @@ MODELS = {
     "gap_trend": Model("gap_trend", INTERVALS, SUBJECTS),
     "recurrent_aft": Model("recurrent_aft", INTERVALS, JOINT),
     "huang_wang": Model("huang_wang", INTERVALS, JOINT | {"variance": "sandwich"}),
+    "joint_frailty": Model("joint_frailty", INTERVALS, JOINT | SUBJECTS),
     "additive_hazards": Model("additive_hazards", INTERVALS, SUBJECTS),
     "cox": Model("cox", INTERVALS, SUBJECTS),
     "cox_frailty": Model("cox", TIMES, {"cluster": "id", "frailty": "gamma"}),

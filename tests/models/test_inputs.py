@@ -243,7 +243,7 @@ def test_the_unit_of_time_breaks_no_tie_and_makes_none(name, unit):
 
 
 @pytest.mark.parametrize(
-    "name", ["aft", "gap_aft", "cox", "cox_frailty", "recurrent_aft", "huang_wang"]
+    "name", ["aft", "gap_aft", "cox", "cox_frailty", "recurrent_aft", "huang_wang", "joint_frailty"]
 )
 def test_a_group_without_events_gives_no_estimate(name):
     model, data, _ = clean(name)
@@ -279,7 +279,7 @@ def test_output_has_the_callers_labels(name):
     mixed = data.assign(id=[f"p{i}" for i in data.id]).rename(index="r{}".format)
     mixed = mixed.sample(frac=1, random_state=0)
     found = model.fit(mixed)
-    by_id = [r.influence() if "frailty" not in name else r.frailties for r in (found, expected)]
+    by_id = [r.influence() if name != "cox_frailty" else r.frailties for r in (found, expected)]
     assert_allclose(by_id[0].loc[[f"p{i}" for i in by_id[1].index]], by_id[1], rtol=1e-4, atol=1e-9)
     if hasattr(found, "residuals"):
         residuals, before = found.residuals(), expected.residuals().rename(index="r{}".format)

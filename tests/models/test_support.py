@@ -105,9 +105,9 @@ def test_under_very_unequal_weights_the_sandwich_warns_and_the_jackknife_covers(
 def test_the_jackknife_is_the_fit_without_each_subject(name):
     model = MODELS[name]
     data = model.data()
-    # A new fit would choose its smoothing anew, which the jackknife holds fixed.
+    # A new fit would choose its smoothing or its pieces anew, which the jackknife holds fixed.
     fixed = {"smoothing": model.fit(data).cov} if name in ("aft", "gap_aft") else {}
-    tolerance = 0.1 if name in ("gap_trend", "recurrent_aft") else 1e-4
+    tolerance = 0.1 if name in ("gap_trend", "recurrent_aft", "joint_frailty") else 1e-4
     found = model.fit(data, variance="jackknife", **fixed)
     influence, n = found.influence(), found.n_subjects
     for subject in influence.abs().idxmax():
