@@ -19,7 +19,7 @@ import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
 from jaxsurv.data.text import decode
-from jaxsurv.study.designs import hsieh, johnson_strawderman, liu, lyu, pan
+from jaxsurv.study.designs import hsieh, johnson_strawderman, liu, lyu, pan, trial
 from jaxsurv.study.estimators import ESTIMATORS
 from jaxsurv.study.parts import Description, Design, Estimator
 
@@ -37,6 +37,7 @@ DESIGNS = {
     "liu": liu.Liu,
     "lyu": lyu.Lyu,
     "pan": pan.Pan,
+    "trial": trial.Trial,
 }
 
 M = TypeVar("M", bound=BaseModel)

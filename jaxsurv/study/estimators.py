@@ -23,13 +23,14 @@ from jaxsurv.data.times import gap_weights
 from jaxsurv.models import additive, aft, huang_wang, recurrent, trend
 from jaxsurv.models.catalogue import models
 from jaxsurv.models.description import REQUIRED
+from jaxsurv.models.histories import JointModel
 from jaxsurv.models.regression import Regression
 from jaxsurv.numerics.padding import ladder
 from jaxsurv.options import MAX_RESAMPLES, RESAMPLING, check_gap_correlation
-from jaxsurv.study.designs.hsieh import Visits
 from jaxsurv.study.designs.liu import SimulatedPairs
 from jaxsurv.study.designs.pan import KnownFrailty
 from jaxsurv.study.parts import Design, Outcome, Selecting, all_rows, kept
+from jaxsurv.study.visits import Visits
 
 LEVEL = 0.05
 # A fit without resampling is so quick that fewer sizes to compile are worth more padding.
@@ -68,15 +69,16 @@ class ModelEstimator(Selecting):
 
     def truth(self, design: Design) -> dict[str, float]:
         """Take the true coefficients on this model's scale."""
-        return design._truth_for(self.description.ratio)
+        return design._truth_for(self.model())
 
     def select(self, data: Any, real: Any) -> Any:
         """Refuse data that the model's core does not take."""
         return _rows_of(data, real, getattr(core, self.description.takes))
 
     def fit(self, data: Any, key: Array) -> Outcome:
-        """Fit, and count the resamples that failed."""
-        return _outcome(self.estimate(data, key))
+        """Fit, and count the resamples that failed. Of a joint model, report the recurrences."""
+        joint = issubclass(self.description, JointModel)
+        return _outcome(self.estimate(data, key), slice(data.x.shape[1] if joint else None))
 
     def estimate(self, sample: Any, key: Array, **changes: Any) -> core.Estimate:
         """Fit with some options changed. If the model leaves the variance open, the core picks."""
@@ -96,6 +98,8 @@ def _rows_of(data: Any, real: Any, kind: type) -> Any:
     """Select all the `real` rows of a design's data, as this `kind` of input to the core."""
     if kind is core.Histories and isinstance(data, Visits):
         return data.select(real)
+    if kind is core.CoxSample and isinstance(data, Visits):
+        return data.intervals(real)
     _check_data(data, kind, f"a jaxsurv.core.{kind.__name__}")
     return all_rows(data, real)
 
@@ -122,7 +126,7 @@ def estimator_of(description: type[Regression], *without: str) -> Any:
 
 
 class RankAFT(estimator_of(aft.AFT, "solver", "dtype")):  # type: ignore[misc]
-    """`jaxsurv.aft` on a choice of `rows`, for any design whose data are a `Sample`.
+    """`jaxsurv.aft` on a choice of `rows`, for a design whose data are a `Sample` or `Visits`.
 
     "all" takes the rows as they are. The other two take the rows of a cluster for a subject's gaps
     in order: "first" keeps the first, and "gaps" keeps and weights them as `jaxsurv.gap_aft` does.
@@ -147,8 +151,12 @@ class RankAFT(estimator_of(aft.AFT, "solver", "dtype")):  # type: ignore[misc]
         """Round up to one of a few sizes. The added rows have weight 0, and change nothing."""
         return ladder(rows) if self.model().variance in RESAMPLING else _one_of_few_sizes(rows)
 
-    def select(self, data: core.Sample, real: Any) -> core.Sample:
+    def select(self, data: Any, real: Any) -> core.Sample:
         """Fill in weights and clusters, so that padding has weight 0, and choose the rows."""
+        if isinstance(data, Visits):
+            if self.rows == "all":
+                raise ValueError('for recurrent events, set rows = "gaps" or "first"')
+            data = data.gaps()
         _check_data(data, core.Sample, "a jaxsurv.core.Sample")
         xp: Any = jnp if isinstance(data.event, jax.core.Tracer) else np
         row = xp.arange(len(data.event))
@@ -242,7 +250,7 @@ class HuangWang(estimator_of(huang_wang.HuangWang)):  # type: ignore[misc]
 
     def fit(self, data: core.Histories, key: Array) -> Outcome:
         """Fit both parts, and report minus the log rate ratios."""
-        outcome = _outcome(self.estimate(data, key), slice(data.x.shape[1]))
+        outcome = super().fit(data, key)
         return outcome._replace(coef=-outcome.coef)
 
 

@@ -15,6 +15,7 @@ from jax import Array
 from numpy.typing import NDArray
 from pydantic import BaseModel, ConfigDict
 
+from jaxsurv.models.regression import Regression
 from jaxsurv.numerics.padding import pad
 
 PyTree = Any
@@ -42,8 +43,8 @@ class Design(Part):
     def truth(self) -> dict[str, float]:
         """Return the names and true values of the parameters, in the order of their estimates."""
 
-    def _truth_for(self, ratio: str) -> dict[str, float]:
-        """Return the truth for a built-in model in which exp(coef) is this `ratio`."""
+    def _truth_for(self, model: Regression) -> dict[str, float]:
+        """Return the truth on the scale of a built-in model, or refuse one that does not hold."""
         return self.truth()
 
     @abstractmethod

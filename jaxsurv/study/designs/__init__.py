@@ -1,1 +1,1 @@
-"""The built-in designs, one for each paper. `config.DESIGNS` gives their names in a config."""
+"""The built-in designs: a trial, and one for each paper. `config.DESIGNS` gives their names."""

@@ -1,45 +1,16 @@
 """Recurrent events and a dependent death, as simulated by Hsieh, Ding and Wang."""
 
-from dataclasses import dataclass, field
 from typing import Any, Literal
 
-import jax
 import jax.numpy as jnp
 from jax import Array, random
 from jax.scipy.special import ndtr, ndtri
 from pydantic import Field
 
-from jaxsurv.core import Histories
+from jaxsurv.models.regression import Regression
 from jaxsurv.numerics.tuning import walk
-from jaxsurv.study.parts import RaggedDesign, cut, kept
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Visits:
-    """Simulated histories, with a row for each recurrence and then one for the subject's exit."""
-
-    subject: Array
-    time: Array
-    recurs: Array
-    dies: Array
-    x: Array
-    terminal_model: str = field(metadata={"static": True})  # the model that estimators should fit
-
-    def select(self, real: Any) -> Histories:
-        """Mark the subjects' exits and the recurrences among the `real` rows."""
-        exits = kept((self.time, self.dies * 1.0, self.x), real & ~self.recurs)
-        recurrences = kept((self.time, self.subject), real & self.recurs, _padded_recurrences)
-        return Histories(*exits, *recurrences)
-
-    def histories(self) -> Histories:
-        """Convert all the rows to `Histories`, in NumPy."""
-        return cut(self.select(True))
-
-
-def _padded_recurrences(count: int) -> int:
-    """Round up to one of only a few sizes, since each takes seconds to compile."""
-    return max(512, 2 ** (count - 1).bit_length())
+from jaxsurv.study.parts import RaggedDesign
+from jaxsurv.study.visits import Visits
 
 
 class Hsieh(RaggedDesign):
@@ -78,10 +49,12 @@ class Hsieh(RaggedDesign):
         """Return the effect on recurrences. The effect on death depends on the model fitted."""
         return {"beta": self.beta}
 
-    def _truth_for(self, ratio: str) -> dict[str, float]:
+    def _truth_for(self, model: Regression) -> dict[str, float]:
         """In case 1, stretching time by some factor divides a subject's rate by the same."""
-        if ratio != "rate ratio":
+        if model.name in ("recurrent_aft", "huang_wang"):  # the estimators of the paper
             return self.truth()
+        if model.ratio != "rate ratio" and model.name != "joint_frailty":
+            raise ValueError(f"the design 'hsieh' has no true value for {model.name}")
         if self.case != 1:
             raise ValueError("the design 'hsieh' has a true rate ratio only with case = 1")
         return {"beta": -self.beta}
@@ -117,7 +90,7 @@ class Hsieh(RaggedDesign):
 
     def describe(self, data: Visits) -> dict[str, Any]:
         """Compute the mean number of recurrences, and the share of subjects who die."""
-        return {"recurrences": data.recurs.sum() / self.n, "deaths": data.dies.sum() / self.n}
+        return data.per_subject(self.n)
 
     def _covariate(self, u: Array) -> Array:
         if self.z == "normal":
