@@ -1,7 +1,8 @@
 """Monte Carlo studies. The names below are public; the modules are not."""
 
 from jaxsurv.study.parts import Design, Estimator, Outcome, RaggedDesign
+from jaxsurv.study.planning import power
 from jaxsurv.study.results import Results
 from jaxsurv.study.runner import run
 
-__all__ = ["Design", "Estimator", "Outcome", "RaggedDesign", "Results", "run"]
+__all__ = ["Design", "Estimator", "Outcome", "RaggedDesign", "Results", "power", "run"]

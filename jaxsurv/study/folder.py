@@ -88,7 +88,7 @@ class Folder:
                 f"{', '.join(map(repr, sorted(corrected)))} have been corrected since. Its summary "
                 "may mix the old and the new: run these methods in a new folder.",
                 RuntimeWarning,
-                stacklevel=3,
+                stacklevel=4,
             )
 
     def missing(self, series: Series, replicates: int) -> list[range]:

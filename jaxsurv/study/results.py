@@ -143,7 +143,8 @@ def _statistics(series: Series, fits: Fits) -> Iterator[tuple[tuple[str, str], V
         if fits.se.shape[1]:
             se = fits.se[good, column]
             yield (parameter, "ase"), _mean(se)
-            yield (parameter, "cp"), _proportion(np.abs(coef - truth) <= _Z * se)
+            covers = np.abs(coef - truth) <= _Z * se
+            yield (parameter, "cp"), _proportion(covers[:0] if math.isnan(truth) else covers)
     for name, values in zip(fits.names.tolist(), fits.statistics.T, strict=True):
         if name in _COUNTS:
             raise ValueError(f"the summary has its own statistic {name!r}; choose another name")

@@ -18,7 +18,7 @@ from jaxsurv.errors import ConvergenceWarning
 from jaxsurv.numerics.tuning import Tuning, chosen_tuning
 from jaxsurv.study import executors
 from jaxsurv.study.batches import Batcher
-from jaxsurv.study.config import DATA, MAX_REPLICATES, Series, make_plan, read
+from jaxsurv.study.config import DATA, MAX_REPLICATES, Plan, Series, make_plan, read
 from jaxsurv.study.executors import MAX_WORKERS, Devices, Pool
 from jaxsurv.study.folder import Folder, identity_of
 from jaxsurv.study.parts import Design, Estimator
@@ -80,13 +80,40 @@ def run(
         Show a bar with the device and the time left on standard error.
     """
     _check_count("replicates", replicates, MAX_REPLICATES)
-    _check_count("workers", workers, MAX_WORKERS)
     _check_count("batch_size", batch_size, MAX_CHUNK)
     _check_count("chunk_size", chunk_size, MAX_CHUNK)
+    plan = make_plan(read(config), designs or {}, estimators or {})
+    fits = complete(
+        plan,
+        plan.choose(_as_list(cells), _as_list(methods)),
+        out,
+        replicates=replicates,
+        workers=workers,
+        scheduler=scheduler,
+        batch_size=batch_size,
+        chunk_size=chunk_size,
+        progress=progress,
+    )
+    _warn_of_failures(fits)
+    return Results(plan, fits)
+
+
+def complete(
+    plan: Plan,
+    chosen: Sequence[Series],
+    out: str | PathLike | None,
+    *,
+    workers: int | None,
+    scheduler: Any,
+    progress: bool,
+    replicates: int | None = None,
+    batch_size: int | None = None,
+    chunk_size: int | None = None,
+) -> list[tuple[Series, Fits]]:
+    """Compute what the folder lacks of the `chosen` series, and return all their fits."""
+    _check_count("workers", workers, MAX_WORKERS)
     if workers is not None and scheduler is not None:
         raise ValueError("give workers, for a local cluster, or scheduler, but not both")
-    plan = make_plan(read(config), designs or {}, estimators or {})
-    chosen = plan.choose(_as_list(cells), _as_list(methods))
     count = int(replicates or plan.config.replicates)
     batcher = Batcher(uuid.uuid4().hex, batch_size)
     with TemporaryDirectory() if out is None else nullcontext(out) as path:
@@ -103,11 +130,9 @@ def run(
                 for stage in stages:
                     _run_stage(stage, devices, folder, chunk_size, progress)
         fits = [(series, folder.load(series, count)) for series in chosen]
-        results = Results(plan, fits)
         if out is not None:
-            results._write(folder.path)
-    _warn_of_failures(fits)
-    return results
+            Results(plan, fits)._write(folder.path)
+    return fits
 
 
 @contextmanager
@@ -180,7 +205,7 @@ def _warn_of_unused_card(devices: Devices) -> None:
             "runs on the CPU. Install jaxsurv with the extra 'cuda13', or 'cuda12' for an older "
             "driver; or set the variable JAX_PLATFORMS=cpu to choose the CPU.",
             RuntimeWarning,
-            stacklevel=3,
+            stacklevel=4,
         )
 
 

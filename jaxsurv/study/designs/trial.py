@@ -93,14 +93,15 @@ class Trial(RaggedDesign):
         """Dividing a constant rate by some factor stretches all times by the same."""
         if isinstance(model, JointModel) and self.death_rate == 0:
             raise ValueError(f"{model.name} is a model of deaths too, so it needs a death_rate")
-        if condition := self._unmet_condition(model):
-            raise ValueError(f"the design 'trial' has no true value for {model.name} {condition}")
-        # The estimator "huang-wang" has the sign of an AFT model.
-        sign = -1 if model.name in ("aft", "recurrent_aft", "huang_wang") else 1
-        return {name: sign * value + 0.0 for name, value in self.truth().items()}
+        if condition := self.unmet(model):
+            return self._without_truth(model, condition)
+        return {name: sign_of(model) * value + 0.0 for name, value in self.truth().items()}
 
-    def _unmet_condition(self, model: Regression) -> str:
-        """Say why a model does not hold in this trial, or nothing if it does."""
+    def _without_truth(self, model: Regression, condition: str) -> dict[str, float]:
+        raise ValueError(f"the design 'trial' has no true value for {model.name} {condition}")
+
+    def unmet(self, model: Regression) -> str:
+        """Word the condition of a model that this trial does not meet, if there is one."""
         same_deaths = set(self.hazard_ratio) == {1}
         if same_deaths and set(self.rate_ratio) == {1}:
             return ""
@@ -176,3 +177,8 @@ class Trial(RaggedDesign):
             return jnp.zeros(self.n)
         quantile = self.heterogeneity * gammaincinv(1 / self.heterogeneity, ndtr(_SCORES))
         return jnp.interp(ndtri(uniform), _SCORES, np.log(np.maximum(quantile, 1e-300)))
+
+
+def sign_of(model: Regression) -> int:
+    """Give the sign of an estimate that means more events. In a study, huang_wang has an AFT's."""
+    return -1 if model.name in ("aft", "recurrent_aft", "huang_wang") else 1
