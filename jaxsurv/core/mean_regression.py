@@ -13,10 +13,11 @@ Ghosh and Lin (2002), Statistica Sinica 12, 663-688.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from numpy.typing import NDArray
 
@@ -84,7 +85,11 @@ def mean_null_score(
 def _solve(histories: Histories, cluster: Array | None, stratum: Array | None) -> FittedProblem:
     given = prepare(histories)
     weight, cluster = weights_and_clusters(len(given.x), given.weight, cluster, given.x.dtype)
-    subjects, axes = given._replace(weight=weight).whitened()
+    stratum = jnp.zeros_like(cluster) if stratum is None else jnp.asarray(stratum)
+    if stratum.shape != weight.shape:
+        raise ValueError(f"censoring_stratum must have shape {weight.shape}, not {stratum.shape}")
+    exit, time = in_risk_sets((given.exit, given.time))
+    subjects, axes = given._replace(weight=weight, exit=exit, time=time).whitened()
     problem = Problem(_Equation(), _Data.of(subjects, stratum), weight, cluster)
     estimable = problem.is_estimable(weight)
     start = jnp.where(estimable, jnp.zeros_like(subjects.x[0]), jnp.nan)
@@ -102,15 +107,13 @@ class _Data(NamedTuple):
     place: Array  # (e,) for each recurrence, the first place by exit that is still followed
 
     @classmethod
-    def of(cls, subjects: Subjects, stratum: Array | None) -> "_Data":
-        exit, time = in_risk_sets((subjects.exit, subjects.time))
-        stratum = jnp.zeros(len(exit), int) if stratum is None else jnp.asarray(stratum)
-        if stratum.shape != exit.shape:
-            raise ValueError(f"censoring_stratum must have shape {exit.shape}, not {stratum.shape}")
-        by_stratum = jnp.lexsort((subjects.terminal == 0, exit, stratum))
-        last = jnp.append(jnp.diff(stratum[by_stratum]) != 0, True)
-        by_exit = jnp.argsort(exit[by_stratum])
-        place = jnp.searchsorted(exit[by_stratum][by_exit], time)
+    def of(cls, subjects: Subjects, stratum: Any) -> "_Data":
+        """Sort arrays of JAX or of NumPy."""
+        exit, xp = subjects.exit, subjects.exit.__array_namespace__()
+        by_stratum = xp.lexsort((subjects.terminal == 0, exit, stratum))
+        last = xp.append(xp.diff(stratum[by_stratum]) != 0, True)
+        by_exit = xp.argsort(exit[by_stratum])
+        place = xp.searchsorted(exit[by_stratum][by_exit], subjects.time)
         return cls(subjects, by_stratum, last, by_exit, place)
 
     def at_risk(self, risk: Array, weight: Array) -> Array:
@@ -181,14 +184,26 @@ class _Equation(Equation):
 # What follows from an estimate. These functions leave the covariates as they are.
 
 
-@quick_jit
-def baseline_mean(histories: Histories, coef: Array, censoring_stratum: Array) -> Array:
-    """(e,) What each recurrence adds to the mean count at x = 0, in the order of `histories`.
+def fitted_data(histories: Histories, censoring_stratum: NDArray) -> _Data:
+    """Arrange valid NumPy `histories` that have weights, with the recurrences in order of time."""
+    exit, terminal, x, time, subject, weight = histories
+    order = np.argsort(time)
+    recurrences = time[order], subject[order], (time[order] > 0) * 1.0
+    arrays: Any = exit, terminal, x, weight, *recurrences, 1.0
+    return _Data.of(Subjects(*arrays), censoring_stratum)
 
-    It has derivatives in the coefficients and in the weights, through G too.
-    """
-    subjects = prepare(histories)
-    data = _Data.of(subjects._replace(time=histories.time / subjects.time_unit), censoring_stratum)
-    total, level = _totals(coef, data, subjects.weight)
-    mass = subjects.weight[histories.subject] * (histories.time > 0)
-    return mass / jnp.where(mass > 0, total[data.place], 1) * jnp.exp(-level)
+
+def baseline_mean(coef: Array, data: _Data, weight: Array) -> Array:
+    """(e,) The mean count at x = 0, through each recurrence. Its derivatives allow for G too."""
+    subjects, (total, level) = data.subjects, _totals(coef, data, weight)
+    mass = weight[subjects.subject] * subjects.event
+    steps = mass / jnp.where(mass > 0, total[data.place], 1) * jnp.exp(-level)
+    return running(jnp.add, steps, jnp.zeros_like(level))
+
+
+@quick_jit
+def score_until(time: Array, coef: Array, data: _Data) -> tuple[Array, Array]:
+    """Give each subject's part in the score of the recurrences up to a `time`, and its slope."""
+    subjects = data.subjects._replace(event=data.subjects.event * (data.subjects.time <= time))
+    score = Autodiff(_loss, is_loss=True)(coef, data._replace(subjects=subjects), subjects.weight)
+    return -score.influence, -score.slope

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import Annotated, Any
 
 import numpy as np
@@ -12,13 +13,12 @@ from numpy.typing import ArrayLike, NDArray
 
 from jaxsurv import core
 from jaxsurv.data import views
-from jaxsurv.data.columns import as_frame
 from jaxsurv.data.follow_up import FollowUp
 from jaxsurv.data.messages import count
 from jaxsurv.data.rows import HistoryRows, RiskRows, Rows
-from jaxsurv.data.times import TOLERANCE
 from jaxsurv.errors import DataWarning
 from jaxsurv.models import diagnosis
+from jaxsurv.models.baselines import proportional_curve
 from jaxsurv.models.calling import call_core, padded
 from jaxsurv.models.cox import Cox, CoxResult
 from jaxsurv.models.description import Option, Subject, SubjectWeights, function_of
@@ -31,7 +31,8 @@ from jaxsurv.models.histories import (
 from jaxsurv.models.regression import Part
 from jaxsurv.models.result import Result
 from jaxsurv.output.tables import Report
-from jaxsurv.postfit.predictions import prediction_table, time_grid, warn_of_unknown
+from jaxsurv.postfit.model_check import ScoreProcess, times_among
+from jaxsurv.postfit.model_curve import ModelCurve
 
 SMALL_STRATUM = 10  # subjects
 MANY_IN_SMALL_STRATA = 0.1  # of the deaths
@@ -67,18 +68,35 @@ class MeanRegressionResult(Result):
         The mean is over the living and the dead. After the longest follow-up it is NaN, with a
         warning. For the chance to be alive, use ``terminal.predict_survival``.
         """
+        return self._curve.warn_of_reach(self._curve.predict(newdata, times))
+
+    @cached_property
+    def _curve(self) -> ModelCurve:
         from jaxsurv.core.mean_regression import baseline_mean
 
-        rows, newdata, coef = self._rows, as_frame(newdata), self._usable_coef()
-        grid, order = time_grid(times, rows.recurrence_time), np.argsort(rows.recurrence_time)
-        steps = call_core(baseline_mean, padded_histories(rows), coef, _labels(rows)[1])[order]
-        reached = np.searchsorted(rows.recurrence_time[order], grid * (1 + TOLERANCE), "right")
-        baseline = np.append(0, steps.cumsum())[reached]
-        baseline[grid * (1 - TOLERANCE) > rows.time.max()] = np.nan
-        shift = (rows.design.matrix(newdata) - rows.x.mean(axis=0)) @ coef
-        with np.errstate(divide="ignore", over="ignore"):
-            mean = np.exp(np.add.outer(shift, np.log(baseline)))
-        return prediction_table(warn_of_unknown(mean), newdata, grid, "mean")
+        data = self._fitted_data()
+        fields = {"times": data.subjects.time, "quantity": "mean"}
+        if self.terminal is not None:
+            fields["meaning"] = (
+                "They count the events of the living and the dead, so they are lower where "
+                "subjects die sooner. The fit's terminal part has the curves of survival."
+            )
+        weight = data.subjects.weight
+        return proportional_curve(self, self._rows, baseline_mean, data, weight, **fields)
+
+    def _score_process(self) -> ScoreProcess:
+        from jaxsurv.core.mean_regression import score_until
+
+        rows, inputs = self._rows, (self._usable_coef(), self._fitted_data())
+        times = times_among(rows.recurrence_time)
+        padded_steps = (call_core(score_until, time, *inputs) for time in times)
+        steps = ((terms[: len(rows.time)], slope) for terms, slope in padded_steps)
+        return ScoreProcess("Proportional means", "time", times, steps, rows.cluster)
+
+    def _fitted_data(self) -> Any:
+        from jaxsurv.core.mean_regression import fitted_data
+
+        return fitted_data(padded_histories(self._rows), _labels(self._rows)[1])
 
     def _null_score(self, held: NDArray[np.bool_]) -> Any:
         from jaxsurv.core.mean_regression import mean_null_score
@@ -107,10 +125,10 @@ class MeanRegression(HistoryModel[MeanRegressionResult]):
     Examples
     --------
     >>> import jaxsurv as js
-    >>> bladder = js.datasets.load("bladder").query("treatment != 'pyridoxine'")
+    >>> bladder = js.datasets.load("bladder")
     >>> formula = "Surv(start, stop, event) ~ treatment"
     >>> js.mean_regression(formula, bladder, id="id", terminal="terminal").coef.round(2).to_dict()
-    {'treatment[T.thiotepa]': -0.41}
+    {'treatment[T.pyridoxine]': 0.01, 'treatment[T.thiotepa]': -0.41}
 
     References
     ----------

@@ -1,6 +1,5 @@
 """`mean_regression`, against R's mets and against its equation in NumPy."""
 
-import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,7 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import jaxsurv as js
-from jaxsurv.models.histories import padded_histories
+from jaxsurv.postfit.model_curve import Profiles
 from tests import literal
 from tests.models.every import histories
 
@@ -132,7 +131,7 @@ def test_a_group_without_deaths_leaves_the_mean_ratios_as_they_are():
 def test_an_infinite_estimate_is_no_answer():
     data = histories()
     with pytest.warns(js.ConvergenceWarning, match=r"for 'group\[T.b\]' is infinite"):
-        fit(data.assign(event=data.event * (data.group == "a")))
+        fit(data.assign(group=np.where(data.groupby("id").event.transform("max"), "a", "b")))
     # Group b has all the events for as long as it is followed.
     unit = np.where(data.group == "b", 1e-4, 1)
     early = data.assign(start=data.start * unit, stop=data.stop * unit, terminal=0)
@@ -151,9 +150,28 @@ def test_censoring_strata_of_a_few_subjects_warn():
         fit(histories(), censoring_strata="dose")
 
 
-def test_the_core_works_under_vmap_and_its_weights_resample_the_censoring_too(x64):
-    data = histories()
-    sample = padded_histories(fit(data)._rows)
-    weights = sample.weight * (np.arange(128) != np.arange(2)[:, None])
-    left_out = jax.vmap(lambda w: js.core.fit_mean_regression(sample._replace(weight=w)).coef)
-    assert_allclose(left_out(weights), [fit(data[data.id != k]).coef for k in range(2)])
+def test_its_curve_has_the_derivatives_of_refits_with_other_weights():
+    data, random = coarse(), np.random.default_rng(0)
+    found, change = fit(data, censoring_strata="group"), random.normal(size=100)
+
+    def predicted(step):
+        moved = data.assign(w=1 + step * change[data.id])
+        return fit(moved, censoring_strata="group", weights="w").predict_mean(data.head(1), 12)
+
+    curve, times = found._curve, np.array([12.0])
+    who = Profiles(curve.coded(data.head(1)), np.zeros(1, int), np.ones(1))
+    slope, direct = curve.derivatives(who, times, curve.values(who, times).value)
+    effects = direct + slope @ found.influence().to_numpy().T
+    assert_allclose(effects @ change, (predicted(1e-4) - predicted(-1e-4)).iloc[0] / 2e-4, 1e-5)
+    se = found.curves(data.head(1)).to_frame(12).se
+    assert_allclose(se, np.linalg.norm(effects))
+
+
+def test_its_check_follows_the_equation_over_time():
+    data = coarse().assign(site=lambda d: d.id % 3)
+    found, w = fit(data, censoring_strata="site"), np.ones(100)
+    process, coef = found._score_process(), found.coef.to_numpy()
+    time, (terms, slope) = list(zip(process.times, process.steps, strict=True))[4]
+    score = literal_score(data.assign(event=data.event * (data.stop <= time)))
+    assert_allclose(terms.T, literal.derivative(lambda h: score(coef, w + h), 100), atol=1e-6)
+    assert_allclose(slope, literal.derivative(lambda h: score(coef + h, w), 2), rtol=1e-6)
