@@ -183,8 +183,8 @@ def _misfits(plan: Plan, design: Any) -> Iterator[str]:
     for name, estimator in plan.methods.items():
         if isinstance(estimator, ModelEstimator) and (why := design.unmet(estimator.model())):
             yield (
-                f"The model {name!r} does not hold in this trial {why}. So its test may reject for "
-                "other reasons than the rate ratio: see how often it does with a rate_ratio of 1."
+                f"The model {name!r} does not hold {why}. So its test may reject for other "
+                "reasons than the rate ratio: see how often it does with a rate_ratio of 1."
             )
 
 
