@@ -74,7 +74,7 @@ def fit_mean_regression(
 
 
 def mean_null_score(
-    histories: Histories, held: NDArray, cluster: Array, censoring_stratum: Array
+    histories: Histories, held: NDArray, cluster: NDArray, censoring_stratum: NDArray
 ) -> NullScore:
     """Evaluate the score where the `held` coefficients are 0."""
     problem, root, basis, _ = _solve(histories, cluster, censoring_stratum)

@@ -95,10 +95,10 @@ class Power(Reportable):
             "of the power in which the treated arm had more events."
         )
         table, (sizes, doubts) = self.to_frame(), self._sizes(self.target, 0.95)
-        decimals = dict.fromkeys(["power", "lower", "upper", "adverse"], 3)
-        first = self._report(heading, table, [legend, *self.notes], decimals)
+        shares = ["power", "lower", "upper", "adverse"]
+        first = self._report(heading, table, [legend, *self.notes], shares)
         return first._then(
-            self._report([f"Size for a power of {self.target:g}"], sizes, doubts, {})
+            self._report([f"Size for a power of {self.target:g}"], sizes, doubts, [])
         )
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
@@ -107,11 +107,13 @@ class Power(Reportable):
         return draw_power(self._shown(self.to_frame()), self._shown(sizes), self.target, ax)
 
     def _report(
-        self, heading: list[str], table: pd.DataFrame, notes: list[str], decimals: dict[str, int]
+        self, heading: list[str], table: pd.DataFrame, notes: list[str], shares: list[str]
     ) -> Report:
-        text = {name: table[name].map(f"{{:.{decimals.get(name, 0)}f}}".format) for name in table}
-        shown = self._shown(pd.DataFrame(text).replace("nan", "NaN"))
-        return Report(heading, shown, notes, values=table)
+        """Show shares with three decimals, and counts with none."""
+        text = table.map("{:.0f}".format)
+        for name in table.filter(shares).columns:
+            text[name] = table[name].map("{:.3f}".format)
+        return Report(heading, self._shown(text.replace("nan", "NaN")), notes, values=table)
 
     def _shown(self, table: pd.DataFrame) -> pd.DataFrame:
         """Leave out the arm if there is only one."""
