@@ -42,6 +42,7 @@ nav:
       - Which model: choosing.md
       - A trial with recurrences and death: trial.md
       - Data and files: data.md
+      - Power and sample size: power.md
       - Variances: variances.md
       - After the fit: after-the-fit.md
       - Curves from a fit: curves.md
@@ -61,6 +62,7 @@ nav:
       - Additive hazards: additive-hazards.md
       - Cox: cox.md
       - Negative binomial: negative-binomial.md
+      - Mean count with death: mean-regression.md
       - Departures from the papers: departures.md
   - Research:
       - Studies and clusters: studies.md

@@ -21,6 +21,7 @@ MODELS = {
     "gap_aft": (INTERVALS, SUBJECTS),
     "gap_trend": (INTERVALS, SUBJECTS),
     "negative_binomial": (INTERVALS, {"id": "id"}),
+    "mean_regression": (INTERVALS, JOINT),
     "recurrent_aft": (INTERVALS, JOINT),
     "huang_wang": (INTERVALS, JOINT | {"variance": "sandwich"}),
     "joint_frailty": (INTERVALS, JOINT),

@@ -30,10 +30,13 @@ from .models.joint_frailty import JointFrailtyResult as JointFrailtyResult
 from .models.joint_frailty import joint_frailty as joint_frailty
 from .models.logrank import LogrankTest as LogrankTest
 from .models.logrank import logrank_test as logrank_test
+from .models.mean_regression import MeanRegressionResult as MeanRegressionResult
+from .models.mean_regression import mean_regression as mean_regression
 from .models.negative_binomial import NegativeBinomialResult as NegativeBinomialResult
 from .models.negative_binomial import negative_binomial as negative_binomial
 from .models.pooling import PooledResult as PooledResult
 from .models.pooling import pool as pool
+from .models.power import Power as Power
 from .models.recurrent import ModelSelection as ModelSelection
 from .models.recurrent import RecurrentResult as RecurrentResult
 from .models.recurrent import recurrent_aft as recurrent_aft

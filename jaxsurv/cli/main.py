@@ -17,6 +17,7 @@ from typer import Argument, Option
 
 import jaxsurv as js
 from jaxsurv.cli import fit
+from jaxsurv.cli.power import power
 from jaxsurv.version import VERSION
 
 BAD_INPUT = 2  # the exit status
@@ -28,6 +29,7 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 app.add_typer(fit.app, name="fit")
+app.command()(power)
 
 
 def main() -> None:

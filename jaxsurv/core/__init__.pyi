@@ -12,6 +12,7 @@ from .inference import Estimate as Estimate
 from .inference import Fit as Fit
 from .inference import estimate as estimate
 from .joint_frailty import fit_joint_frailty as fit_joint_frailty
+from .mean_regression import fit_mean_regression as fit_mean_regression
 from .negative_binomial import fit_negative_binomial as fit_negative_binomial
 from .recurrent.fit import fit_recurrent_aft as fit_recurrent_aft
 from .sample import Sample as Sample

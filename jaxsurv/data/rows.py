@@ -134,6 +134,7 @@ class HistoryRows(Rows):
     recurrence_time: NDArray[np.float64]  # (E,) on the same clock as `time`
     recurrence_subject: NDArray[np.intp]  # (E,) the row of each recurrence's subject
     n_intervals: int  # how many of the caller's rows these subjects have
+    stratum: NDArray[np.intp] | None = None  # (N,) 0..s-1
 
     def deaths(self) -> Rows:
         """The same rows with the terminal event as their event."""

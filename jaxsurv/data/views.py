@@ -232,7 +232,7 @@ def _check_one_row_at_a_time(table: FollowUp) -> None:
 # A row for each subject
 
 
-def histories(table: FollowUp) -> HistoryRows:
+def histories(table: FollowUp, *, needs_deaths: bool = True) -> HistoryRows:
     """A row for each subject, for a joint model of recurrences and a terminal event."""
     intervals = table.intervals()
     intervals.refuse(
@@ -244,7 +244,7 @@ def histories(table: FollowUp) -> HistoryRows:
     died, stop = ends_in_terminal(table, intervals)[intervals.last], merge_ties(intervals.stops())
     unseen = (stop[intervals.last] == 0) & ~died
     rows = _subject_rows(table, intervals, stop, died, unseen, "censored at time 0")
-    if not died.any():
+    if needs_deaths and not died.any():
         name = table.formula.names.restore(table.formula.response["terminal"])
         raise DataError(
             f"There are no terminal events: {name!r} is 0 in every row used, so their model "
@@ -289,6 +289,7 @@ def _subject_rows(
     `stop` has a value for each of the `intervals`; `died` and `unseen` have one for each subject.
     """
     _check_fixed_covariates(table, intervals)
+    check_fixed_groups(table, intervals)
     # The last row stands for its subject, so that means and knots are those of the subjects.
     subjects = replace(
         table.take(intervals.order[intervals.last]),
@@ -303,7 +304,19 @@ def _subject_rows(
         recurrence_time=stop[intervals.event],
         recurrence_subject=(np.cumsum(~unseen) - 1)[intervals.subject[intervals.event]],
         n_intervals=len(stop) - int(unseen.sum()),
+        stratum=subjects.strata()[0],
     )
+
+
+def check_fixed_groups(table: FollowUp, intervals: Intervals) -> None:
+    """Refuse a cluster or a stratum that changes within a subject."""
+    for name in filter(None, [table.roles.cluster, *table.roles.strata]):
+        group = pd.factorize(table.column(name))[0][intervals.order]
+        intervals.refuse(
+            ~intervals.first & (group != np.roll(group, 1)),
+            f"{name!r} changes within a subject",
+            "Group the subjects by something that is fixed at entry.",
+        )
 
 
 def _check_fixed_covariates(table: FollowUp, intervals: Intervals) -> None:

@@ -51,6 +51,7 @@ class Option:
     otherwise: str = ""  # what it takes besides its choices, such as "a matrix"
     column: bool = False  # it names one or more columns of the data
     code: bool = False  # it may be an expression in the columns, as a formula is
+    role: str = ""  # the argument of `read_follow_up` that it is, if that has another name
 
     @property
     def reads_data(self) -> bool:
@@ -130,8 +131,8 @@ class Model(ABC, Generic[View, Answer]):
         """Make the table of follow-up, and take this model's view of it."""
         for name, (_, default, option) in self.options().items():
             if option.reads_data:
-                reading[name] = getattr(self, name)
-                if default is REQUIRED and reading[name] is None:
+                reading[option.role or name] = value = getattr(self, name)
+                if default is REQUIRED and value is None:
                     raise DataError(f"{self.name} needs {name}. {option.help}")
         return self.view(read_follow_up(formula, data, **reading))
 

@@ -35,7 +35,8 @@ DATA: dict[str, tuple[type, Keys]] = {
     ),
     "HistoryRows": (
         HistoryRows,
-        _ROWS | _keys("terminal", "recurrence_time", "recurrence_subject", "n_intervals"),
+        _ROWS
+        | _keys("terminal", "recurrence_time", "recurrence_subject", "n_intervals", "stratum"),
     ),
     "Design": (
         Design,
@@ -59,6 +60,7 @@ RESULTS: dict[str, Keys] = {
     | _keys(heading="_heading", notes="_notes"),
     "comparison": _keys(values="_values", cells="_cells", notes="_notes"),
     "subgroups": _keys(effects="_effects"),
+    "power": _keys(counts="_counts"),
     "selection": _keys(checks="_checks"),
 }
 RESULTS["fitted curves"] = RESULTS["curves"] | _keys(fit="_fit", profiles="_profiles")

@@ -73,6 +73,7 @@ MODELS = {
     "cox": Model("cox", INTERVALS, SUBJECTS),
     "cox_frailty": Model("cox", TIMES, {"cluster": "id", "frailty": "gamma"}),
     "negative_binomial": Model("negative_binomial", INTERVALS, SUBJECTS),
+    "mean_regression": Model("mean_regression", INTERVALS, JOINT | SUBJECTS),
     "kaplan_meier": Model("kaplan_meier", TIMES, CLUSTERS, "group"),
     "logrank_test": Model("logrank_test", TIMES, CLUSTERS, "group"),
     "mean_function": Model("mean_function", INTERVALS, JOINT | SUBJECTS, "group"),
