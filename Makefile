@@ -6,9 +6,10 @@ BIN := .venv/bin
 demo: .venv/.package
 	$(BIN)/jaxsurv demo
 
-# Compiling takes most of the tests' time. So formulas are tested on unoptimised programs, and
-# the models, the command line and the manual on those that users get.
-FORMULAS := tests/core tests/numerics tests/study
+# Compiling takes most of the tests' time, and 40% less without optimising. So the programs that
+# users get are kept for the manual, the reference values and the large samples.
+OPTIMISED := tests/test_docs.py tests/models/test_reference.py tests/models/test_diagnosis.py \
+	tests/models/test_sparse_terms.py tests/models/test_hypotheses.py
 UNOPTIMISED := --xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false
 PYTEST := $(BIN)/pytest -n 2 --dist loadfile
 
@@ -19,8 +20,8 @@ test: .venv/.dev
 	export JAX_COMPILATION_CACHE_DIR="$$cache" JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0 \
 		OPENBLAS_NUM_THREADS=1 && flags="$(UNOPTIMISED)" && \
 	{ XLA_FLAGS="$$flags" $(BIN)/python -c 'import jax; jax.devices()' || flags=; } && \
-	XLA_FLAGS="$$flags" $(PYTEST) $(FORMULAS) && \
-	$(PYTEST) $(addprefix --ignore=,$(FORMULAS))
+	XLA_FLAGS="$$flags" $(PYTEST) $(addprefix --ignore=,$(OPTIMISED)) && \
+	$(PYTEST) $(OPTIMISED)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -30,7 +30,7 @@ from jaxsurv.models.description import (
     function_of,
 )
 from jaxsurv.models.regression import Regression, Resamples, Seed
-from jaxsurv.models.residual_curves import shifted_survival
+from jaxsurv.models.residual_curves import log_time_quantiles, shifted_survival
 from jaxsurv.models.result import Result
 from jaxsurv.models.score_processes import aft_process
 from jaxsurv.numerics.padding import pad
@@ -47,7 +47,6 @@ from jaxsurv.options import (
     smoothing_name,
 )
 from jaxsurv.postfit.check import Check, check_of, path_frame
-from jaxsurv.postfit.curves import crossing
 from jaxsurv.postfit.model_check import ScoreProcess
 from jaxsurv.postfit.model_curve import Shifted
 from jaxsurv.postfit.predictions import beyond_follow_up, check_vector
@@ -170,10 +169,7 @@ class AFTResult(Result):
         if (levels == 0).any():
             raise ValueError("q must be above 0")
         newdata, curve = as_frame(newdata), self._curve.baseline
-        # The middle of a level stretch is taken in time, as in R, and not in log time.
-        latest = np.exp(curve.position - curve.end)
-        survival = pd.Series(curve.value[1:], latest)[np.cumsum(np.diff(curve.value)) < 0]
-        residual = curve.end + np.log([crossing(survival, 1 - q) for q in levels])
+        residual = log_time_quantiles(curve, levels)
         time = self._curve.times_of(residual[:, None], self._rows.design.matrix(newdata)).T
         doubts = beyond_follow_up(time, self._rows.time.max())
         if (beyond := np.isnan(residual)).any():

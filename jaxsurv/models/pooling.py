@@ -78,6 +78,9 @@ class PooledResult(Result):
     def _curve(self) -> NoReturn:
         _refuse("curves")
 
+    def _score_process(self) -> NoReturn:
+        _refuse("check")
+
     def _z_and_p(self) -> tuple[pd.Series, pd.Series]:
         table = self.to_frame()
         return table["z"], table["p"]

@@ -5,11 +5,13 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from jaxsurv.data.rows import HistoryRows, Rows
 from jaxsurv.data.times import merge_ties
 from jaxsurv.numerics.tally import Integral, Tally, ratio, sums_by, sums_from
+from jaxsurv.postfit.curves import crossing
 from jaxsurv.postfit.model_curve import ResidualCurve, Shifted, Uncertainty
 
 Residuals = Callable[[NDArray, NDArray], NDArray]  # of times, with their covariates
@@ -36,6 +38,15 @@ def residual_survival(rows: Rows, residuals: Residuals) -> ResidualCurve:
     hazard = np.append(0, np.cumsum(tally.rate(rows.event)))
     effects = partial(tally.effects, integral)
     return ResidualCurve(tally.time, np.append(1, survival), hazard, tally.time[-1], effects)
+
+
+def log_time_quantiles(curve: ResidualCurve, levels: NDArray) -> NDArray:
+    """Find the residual by which each share has failed, or NaN where the curve ends before that.
+
+    The middle of a level stretch is taken in time, as in R, and not in log time.
+    """
+    survival = pd.Series(curve.value[1:], np.exp(curve.position - curve.end))
+    return curve.end + np.log([crossing(survival[survival < 1], 1 - q) for q in levels])
 
 
 def residual_mean(rows: HistoryRows, assume: str, residuals: Residuals) -> ResidualCurve:

@@ -1,11 +1,10 @@
 """What follows from the residuals of an AFT fit: their survival curve, and a check of the model.
 
-The Kaplan-Meier curve here is the one that works under ``jit``. Predictions and least squares use
-it. Code on the host has `numerics.tally`.
+The Kaplan-Meier curve here is the one that works under ``jit``. Least squares uses it. Code on the
+host, predictions included, has `numerics.tally`.
 """
 
 from functools import partial
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,55 +13,6 @@ from jax import Array, lax
 from jaxsurv.core.hypotheses import null_paths, supremum_test
 from jaxsurv.core.sample import Sample, weights_and_clusters
 from jaxsurv.numerics.risk_sets import Ranking, rank
-
-# R's `quantile.survfit` takes a curve this close to a level as being at it.
-_FLAT = 2.0**-26
-
-
-class Curve(NamedTuple):
-    """A right-continuous survival curve on the scale of log time, with one place for each row."""
-
-    residual: Array  # (m,) ascending
-    survival: Array  # (m,) just after that residual; equal within a tie
-
-    @jax.jit
-    def survival_at(self, points: Array) -> Array:
-        """The survival at residuals of any shape.
-
-        Past the last residual it is unknown, and so NaN, unless the curve has reached 0.
-        """
-        rounding = 1e-12 * jnp.maximum(jnp.abs(self.residual).max(), 1.0)
-        passed = jnp.searchsorted(self.residual, points + rounding, side="right")
-        survival = jnp.append(1.0, self.survival)[passed]
-        known = (points <= self.residual[-1] + rounding) | (self.survival[-1] == 0)
-        return jnp.where(known & ~jnp.isnan(points), survival, jnp.nan)
-
-    @jax.jit
-    def quantile(self, levels: Array) -> Array:
-        """The first residual by which a share `levels` has failed, for levels in (0, 1].
-
-        It is NaN if the curve never falls that far. Where the curve is flat at exactly the level,
-        it is the middle of the flat stretch, as in R's survival. The middle is taken in time, not
-        in log time, so that ``exp(x @ coef + quantile)`` follows the same rule.
-        """
-        failed = 1 - self.survival
-        reached = jnp.searchsorted(failed, levels - _FLAT)
-        left = jnp.minimum(jnp.searchsorted(failed, levels + _FLAT), len(failed) - 1)
-        # Censored rows before the first event reach no level, however small.
-        reached = jnp.maximum(reached, jnp.sum(failed == 0))
-        left = jnp.maximum(left, reached)
-        middle = jnp.logaddexp(self.residual[reached], self.residual[left]) - jnp.log(2.0)
-        return jnp.where((reached < len(failed)) & (levels > 0) & (levels <= 1), middle, jnp.nan)
-
-
-@jax.jit
-def kaplan_meier(residual: Array, event: Array, weight: Array) -> Curve:
-    """The weighted Kaplan-Meier curve of `m` residuals.
-
-    Residuals that are equal but for rounding are tied, and in a tie the events come first.
-    """
-    ranking, ascending = rank_residuals(residual, weight)
-    return Curve(ascending, product_limit(ranking, event, weight))
 
 
 def rank_residuals(residual: Array, weight: Array) -> tuple[Ranking, Array]:

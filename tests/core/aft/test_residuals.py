@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -5,16 +7,35 @@ import pytest
 from scipy.stats import norm
 
 from jaxsurv.core.aft.exact import solve_exact
-from jaxsurv.core.aft.residuals import Curve, check_form, kaplan_meier, martingale_residuals
+from jaxsurv.core.aft.residuals import (
+    check_form,
+    martingale_residuals,
+    product_limit,
+    rank_residuals,
+)
 from jaxsurv.core.sample import Sample
+from jaxsurv.models.residual_curves import log_time_quantiles, shifted_survival
+from jaxsurv.postfit.model_curve import Profiles
 
 pytestmark = pytest.mark.usefixtures("x64")
 
-survival_at, quantile = Curve.survival_at, Curve.quantile
-
 
 def curve_of(time, event, weight=(1, 1, 1, 1)):
-    return kaplan_meier(np.log(time), np.array(event), np.array(weight, float))
+    """The curve that predicts for a row whose covariates are 0."""
+    columns = {"time": time, "event": np.array(event, bool), "weight": np.array(weight, float)}
+    rows = SimpleNamespace(
+        x=np.zeros((len(time), 1)), **{k: np.array(v) for k, v in columns.items()}
+    )
+    return shifted_survival(SimpleNamespace(_usable_coef=lambda: np.zeros(1)), rows)
+
+
+def survival_at(curve, times):
+    value, known = curve.values(Profiles(np.zeros((1, 1)), 0, 1), np.array(times, float))
+    return np.where(known, value, np.nan)[:, 0]
+
+
+def quantile(curve, levels):
+    return log_time_quantiles(curve.baseline, levels)
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -28,23 +49,29 @@ def test_the_curve_is_the_literal_product(seed):
     )
     # Neither rounding nor the values in rows of weight 0 may matter.
     blurred = np.where(weight > 0, residual + 1e-15 * rng.normal(size=200), 1e15)
-    curve = kaplan_meier(blurred, event, weight)
-    np.testing.assert_allclose(survival_at(curve, times), expected, atol=1e-14)
-    np.testing.assert_allclose(survival_at(curve, times - 0.01), [1, *expected[:-1]], atol=1e-14)
-    assert (np.diff(curve.survival) <= 0).all()
+    ranking, ascending = rank_residuals(blurred, weight)
+    survival = product_limit(ranking, event, weight)
+    np.testing.assert_allclose(
+        survival[np.searchsorted(ascending, times + 0.01) - 1], expected, atol=1e-14
+    )
+    assert (np.diff(survival) <= 0).all()
+    curve = curve_of(np.exp(blurred[weight > 0]), event[weight > 0], weight[weight > 0])
+    np.testing.assert_allclose(survival_at(curve, np.exp(times)), expected, atol=1e-14)
+    np.testing.assert_allclose(
+        survival_at(curve, np.exp(times - 0.01)), [1, *expected[:-1]], atol=1e-14
+    )
 
 
 def test_events_come_before_censorings_in_a_tie():
     curve = curve_of([2, 2, 2, 8], [0, 1, 0, 1])
-    assert survival_at(curve, np.log(2)) == 0.75
+    assert survival_at(curve, [2]) == 0.75
 
 
 def test_survival_past_the_end_is_known_only_at_zero():
-    points = np.array([[-np.inf, np.log(8)], [np.log(9), np.nan]])
     ended = curve_of([1, 2, 8, 8], [1, 1, 1, 1], [0.1, 0.7, 0.1, 0.2])
-    np.testing.assert_array_equal(survival_at(ended, points), [[1, 0], [0, np.nan]])
-    padded = curve_of([1, 8, 8, 20], [0, 1, 0, 1], [1, 1, 1, 0])
-    np.testing.assert_array_equal(survival_at(padded, points), [[1, 0.5], [np.nan, np.nan]])
+    np.testing.assert_array_equal(survival_at(ended, [0, 8, 9]), [1, 0, 0])
+    censored = curve_of([1, 8, 8], [0, 1, 0], [1, 1, 1])
+    np.testing.assert_array_equal(survival_at(censored, [0, 8, 9]), [1, 0.5, np.nan])
 
 
 # quantile(survfit(Surv(time, event) ~ 1), levels) in R's survival
@@ -63,8 +90,8 @@ def test_quantiles_follow_r(time, event, levels, expected):
 
 
 def test_levels_at_the_edges():
-    found = quantile(curve_of([1, 2, 4, 8], [0, 1, 1, 1]), np.array([1e-12, 0, 1.5, np.nan]))
-    np.testing.assert_allclose(found, [np.log(2), np.nan, np.nan, np.nan])
+    found = quantile(curve_of([1, 2, 4, 8], [0, 1, 1, 1]), np.array([1e-12, 1.5, np.nan]))
+    np.testing.assert_allclose(found, [np.log(2), np.nan, np.nan])
 
 
 SIZE, CLUSTERS = 300, 100

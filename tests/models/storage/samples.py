@@ -22,9 +22,12 @@ RIGHT_SIDES = {
 }
 
 
-def numbers(result):
+def numbers(result, *, predictions=True):
     """The first rows of a result's table, and its predictions."""
-    tables = result.to_frame().select_dtypes("number").head(5), predict(result, NEW)
+    tables = (
+        result.to_frame().select_dtypes("number").head(5),
+        predict(result, NEW) if predictions else None,
+    )
     return [value for t in tables if t is not None for value in t.to_numpy(float).ravel().tolist()]
 
 
@@ -46,6 +49,9 @@ def main():
     found["subgroups"] = js.subgroups(
         js.cox, cox.formula(), halves, term="group", by="late", id="id"
     )
+    found["fitted_curves"] = found["gap_aft"].standardise("group")
+    trial = {"rate": 1, "rate_ratio": 0.5, "follow_up": 1}
+    found["power"] = js.study.power("cox", 30, **trial, replicates=20, progress=False)
     joint = MODELS["recurrent_aft"]
     candidates = {"event_models": ["aft"], "terminal_models": ["aft"], "n_resamples": 5}
     found["selection"] = joint._replace(function="select_recurrent_model").fit(

@@ -19,7 +19,9 @@ del CLASSES["Result"]  # every fit is of one of its subclasses
 @pytest.mark.parametrize("path", FILES, ids=lambda path: f"{path.parent.name}/{path.stem}")
 def test_an_old_file_gives_its_numbers(path):
     expected = json.loads((path.parent / "expected").read_text())[path.stem]
-    assert_allclose(numbers(js.load(path)), expected, rtol=1e-9)
+    # Before format 3, this model made no predictions.
+    predictions = path.stem != "huang_wang" or path.parent.name not in ("format1", "format2")
+    assert_allclose(numbers(js.load(path), predictions=predictions), expected, rtol=1e-9)
 
 
 @pytest.mark.parametrize("tag", CLASSES)
