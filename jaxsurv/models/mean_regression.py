@@ -78,7 +78,7 @@ class MeanRegressionResult(Result):
         fields = {"times": data.subjects.time, "quantity": "mean"}
         if self.terminal is not None:
             fields["meaning"] = (
-                "They count the events of the living and the dead, so they are lower where "
+                "The curves count the events of the living and the dead, so are lower where "
                 "subjects die sooner. The fit's terminal part has the curves of survival."
             )
         weight = data.subjects.weight

@@ -5,6 +5,7 @@ host, predictions included, has `numerics.tally`.
 """
 
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
