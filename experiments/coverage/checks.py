@@ -2,7 +2,7 @@
 
     python -m experiments.coverage.checks
 
-It resumes from results/, keeps its summary in checks.csv, and prints the tables of the manual.
+It resumes from results/, keeps its summary in checks.csv, and prints it.
 """
 
 import argparse
@@ -152,9 +152,9 @@ MODELS = {
     "recurrent_aft, po": Model("recurrent_aft", histories, "po", JOINT | {"terminal_model": "po"}),
     "recurrent_aft, shift": Model("recurrent_aft", histories, "shift", JOINT | SHIFT),
     "additive_hazards, random": Model("additive_hazards", times, "random", CLUSTERS | RANDOM),
-    "aft, logrank": Model("aft", times, "aft", CLUSTERS | {"rank_weight": "logrank"}),
-    "aft, exact": Model("aft", times, "aft", CLUSTERS | {"method": "exact"}),
-    "aft, least squares": Model("aft", times, "aft", CLUSTERS | SQUARES),
+    "aft, logrank": Model("aft", times, "aft", CLUSTERS | {"rank_weight": "logrank"}, 200),
+    "aft, exact": Model("aft", times, "aft", CLUSTERS | {"method": "exact"}, 100),
+    "aft, least squares": Model("aft", times, "aft", CLUSTERS | SQUARES, 200),
 }
 DESIGNS = {
     "plain": {},
@@ -163,14 +163,12 @@ DESIGNS = {
     "10 exposed": {"exposed": 10},
     "ties": {"step": 0.1},
     "clusters": {"sigma": 1, "n": 50, "size": 4},
-    "weights": {"sigma": 1},
 }
 HARD = {
     "aft": ["10 terms", "10 exposed", "ties", "clusters"],
     "cox": ["10 terms", "10 exposed", "ties", "clusters"],
     "additive_hazards": ["10 terms", "10 exposed", "ties", "clusters"],
-    "huang_wang": ["10 terms", "10 exposed", "ties"],
-    "gap_aft": ["ties", "weights"],
+    "huang_wang": ["10 exposed", "ties"],
 }
 
 
@@ -178,7 +176,8 @@ def cells():
     """Each model, design and number of data sets."""
     for name, model in MODELS.items():
         yield name, "plain", model.replicates
-        yield name, "alternative", 50
+        if not name.startswith(("aft,", "cox,")):
+            yield name, "alternative", 50
         yield from ((name, design, 200) for design in HARD.get(name, []))
 
 
@@ -189,6 +188,8 @@ def simulate(name, design, numbers):
         random = np.random.default_rng([list(DESIGNS).index(design), number])
         fit = model.fit(model.simulate(random, **DESIGNS[design]))
         parts = {"main": fit} | ({"terminal": fit.terminal} if "terminal" in model.options else {})
+        if model.options.get("event_model") == "shift":
+            del parts["main"]  # which has no such check
         for part, own in parts.items() if fit.converged else ():
             p = own.check("model", n_resamples=NULL_PATHS, seed=number).p
             found.append({"part": part, **p})

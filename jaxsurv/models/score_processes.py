@@ -122,6 +122,11 @@ def recurrences_process(
     """
     from jaxsurv.core.recurrent.checks import residual_limits
 
+    if models[0] == "shift":
+        raise ValueError(
+            "under event_model='shift' this check of the recurrences rejects a true model too "
+            "often: use check('parts'), and terminal.check() for the terminal model's terms"
+        )
     x, subject, (n, p) = _centred(rows), rows.recurrence_subject, rows.x.shape
     # A row for each subject holds its time at risk, and a row for each recurrence its event.
     cluster = np.append(rows.cluster, subject)
@@ -135,7 +140,7 @@ def recurrences_process(
         found = call_core(residual_limits, exits, models, coef + move, *padded(np.exp(multipliers)))
         return found[:n] + x @ move[:p]
 
-    limit, residual = limits(np.zeros(n)), _on_scale(models[0], time[n:])
+    limit, residual = limits(np.zeros(n)), np.log(time[n:])
     residual = residual - _effect(x, coef[:p])[subject]
     if not (seen := residual <= limit[subject]).any():
         raise ValueError(
@@ -161,7 +166,7 @@ def recurrences_process(
 
     note = f"The test censors all subjects alike, and sees {seen.mean():.0%} of the recurrences."
     times, steps = score.times - rows.x.mean(axis=0) @ coef[:p], map(step, score.times)
-    title = _RANK_TITLES[models[0]]
+    title = _RANK_TITLES["aft"]
     return ScoreProcess(title, "residual", times, steps, cluster, directions, (note,), True)
 
 

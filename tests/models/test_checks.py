@@ -1,5 +1,7 @@
 """``check(kind="model")``, as a user calls it."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -127,6 +129,12 @@ def test_rounded_times_do_not_fail_the_aft_model():
 def test_a_model_without_a_check_says_what_to_do(name):
     with pytest.raises(ValueError, match=REFUSED[name]):
         js.load(HERE / "format3" / f"{name}.json").check("model")
+
+
+def test_recurrences_under_a_shift_are_sent_to_the_check_that_keeps_its_level():
+    fit = js.load(HERE / "format3" / "recurrent_aft.json")
+    with pytest.raises(ValueError, match="check\\('parts'\\)"):
+        replace(fit, options=fit.options | {"event_model": "shift"}).check("model")
 
 
 def test_wrong_options_and_old_files_are_refused():
