@@ -64,7 +64,7 @@ def odds_process(rows: Rows, histories: core.Histories, eta: NDArray) -> ScorePr
 
 
 class _GehanScore:
-    r"""Gehan's score along the residuals, whose arrays are those of `Martingales`.
+    r"""Gehan's score along the residuals, whose arguments are those of `Martingales`.
 
     .. math:: S(t) = \sum_a \int^t R\, (x_a - \bar x)\, dM_a, \qquad
               D(t) = \int^t R \sum_a Y_a w_a (x_a - \bar x)(x_a - \bar x)^\top d\lambda
@@ -74,18 +74,14 @@ class _GehanScore:
     would add noise for each coefficient, and make the test of many terms conservative.
     """
 
-    def __init__(
-        self, model: str, residual: NDArray, events: NDArray, risk: NDArray, x: NDArray
-    ) -> None:
+    def __init__(self, residual: NDArray, events: NDArray, risk: NDArray, x: NDArray) -> None:
         self.fitted = fitted = Martingales(residual, events, risk, x)
         self.times, at = times_among(fitted.time), fitted.time
         self.window = (np.ptp(np.quantile(at, [0.25, 0.75])) or np.ptp(at) or 1) * len(at) ** -0.2
 
         # λ is the weight of the events over the time at risk, within a window on either side.
         order, ends = np.argsort(residual), np.array([at - self.window, at + self.window])
-        if model == "shift":  # times have a lower end, at which their hazard may start abruptly
-            ends = np.maximum(ends, at[0])
-        passed = np.searchsorted(residual[order], ends)
+        passed = np.searchsorted(residual[order], ends, "right")
         count, gone, time_of_gone = (
             np.append(0, np.cumsum(each[order]))[passed] for each in (events, risk, risk * residual)
         )
@@ -103,7 +99,7 @@ def aft_process(rows: Rows, coef: NDArray, model: str = "aft") -> ScoreProcess:
     """Gehan's score along the residuals of the log times or, in the model "shift", of the times."""
     x, weight = _centred(rows), _relative_weights(rows)
     residual = _on_scale(model, _untied(rows.time, rows.event, x)) - _effect(x, coef)
-    score = _GehanScore(model, residual, weight * rows.event, weight, x)
+    score = _GehanScore(residual, weight * rows.event, weight, x)
     times, steps = score.times - rows.x.mean(axis=0) @ coef, map(score.step, score.times)
     title = _RANK_TITLES[model]
     return ScoreProcess(title, "residual", times, steps, rows.cluster, over_pairs=True)
@@ -148,7 +144,7 @@ def recurrences_process(
             "covariates with extreme values, or check a fit with fewer terms"
         )
     events = np.append(np.zeros(n), seen)
-    score = _GehanScore(models[0], np.append(limit, residual), events, is_subject * 1.0, x[cluster])
+    score = _GehanScore(np.append(limit, residual), events, is_subject * 1.0, x[cluster])
 
     # The limits are estimated. Moving one adds its subject's recurrences there, less those
     # expected. They have a mean other than 0 as far as recurrences and death depend on each other.
