@@ -91,11 +91,7 @@ class RecurrentResult(JointResult):
         """
         check_choice("assume", assume, ASSUMPTIONS)
         curve = replace(self._curve, curve_of=partial(residual_mean, self._rows, assume))
-        table, at_entry = curve.predict(newdata, times), curve.predict(newdata, 0).iloc[:, 0]
-        if (early := at_entry.to_numpy() > 0.01 * table.max(axis=1).to_numpy()).any():
-            message = f"For {count(early.sum(), 'new row')}, the shift model moves recurrences to"
-            warn(DataWarning(f"{message} before time 0, so it does not hold there. Try 'aft'."))
-        return curve.warn_of_reach(table)
+        return curve.warn_of_reach(curve.predict(newdata, times))
 
     def _own_check(self, n_resamples: int, seed: int | None) -> Check:
         """Test the models "terminal" and "recurrences", by the supremum of their scores' paths."""

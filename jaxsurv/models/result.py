@@ -247,6 +247,8 @@ class Result(Reportable):
         coef = -coef if self._positive_is_later else coef
         if data is None:
             risk = risk_ranks(rows.x, coef)
+        elif "~" not in self.formula:
+            raise ValueError("this part has no formula with which to read new data: fit it by cox")
         else:
             options = self.options | saved(self._columns, "the names of its columns")
             description = getattr(jaxsurv, self.model).description

@@ -98,7 +98,7 @@ def effect_of(
     """Find an effect. The fit compares only rows `within` one group, if it has such groups."""
     data, design = rows.variables(), rows.design
     variable = _column(variable, rows)
-    _check_estimable(data[variable], rows, within)
+    check_estimable(data[variable], rows, within)
     given = at if isinstance(at, Mapping) else {} if at is None else {variable: at}
     given = {_column(name, rows): _listed(name, values) for name, values in given.items()}
     crossed = (own for own in columns_of(design).values() if variable in own)
@@ -118,7 +118,9 @@ def effect_of(
         raise ValueError(f"that makes over {_MOST_ROWS:,} rows: give fewer values in at")
 
     grid = pd.DataFrame(itertools.product(*values.values()), columns=list(values))
-    baseline = _coded(grid.assign(**{variable: reference}), data, rows)
+    compared = grid.copy()
+    compared[variable] = reference
+    baseline = _coded(compared, data, rows)
     x = _coded(grid, data, rows)
     matrix = np.where(np.abs(x - baseline) > ROUNDING * np.abs(x), x - baseline, 0)
     index = pd.MultiIndex.from_frame(grid) if others else pd.Index(grid[variable])
@@ -152,7 +154,7 @@ def _column(name: str, rows: Rows) -> str:
     return read[0]
 
 
-def _check_estimable(values: pd.Series, rows: Rows, within: NDArray | None) -> None:
+def check_estimable(values: pd.Series, rows: Rows, within: NDArray | None) -> None:
     """Refuse a variable whose own effect is absorbed, since only its interactions would be left."""
     terms = [term for term, read in columns_of(rows.design).items() if values.name in read]
     absorbed = any(factors_with_levels(n, term) for n in rows.design._absorbed for term in terms)

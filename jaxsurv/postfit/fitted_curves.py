@@ -10,13 +10,15 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
 from jaxsurv.data.columns import as_frame
-from jaxsurv.data.messages import listing
+from jaxsurv.data.messages import listing, warn
 from jaxsurv.data.rows import RiskRows, Rows
+from jaxsurv.errors import DataWarning
 from jaxsurv.numerics.tally import sums_by
 from jaxsurv.options import check_choice, check_level
 from jaxsurv.output.tables import Report
 from jaxsurv.plot.curves import draw_curves
 from jaxsurv.postfit.curves import ENOUGH_AT_RISK, LEVEL_WITHIN, Curves, Measured
+from jaxsurv.postfit.effect import check_estimable
 from jaxsurv.postfit.group_curves import with_limits
 from jaxsurv.postfit.model_curve import ModelCurve, Profiles
 from jaxsurv.postfit.predictions import warn_of_unknown
@@ -32,6 +34,7 @@ _FEW_VALUES = 10  # a number with more is standardised at its quartiles
 _MOST_UNKNOWN = 0.5
 # The work is in proportion to rows times times. These bound that product, in all and at once.
 _WORK, _BLOCK = 20_000_000, 2**22
+_MOSTLY = 0.9
 _SEARCH = 16  # the most times that one round of the search for a quantile tries
 _PRECISION = 1e-6  # of a quantile, where a curve has too many steps to list
 
@@ -50,7 +53,7 @@ class FittedCurves(Curves):
         if times is None:
             return self._joined(self._tables)
         table = super().to_frame(times)
-        asked = table.index.get_level_values("time").to_numpy()
+        asked = table.index.get_level_values(-1).to_numpy()
         warn_of_unknown(table[self._quantity].to_numpy(), asked, self._longest)
         return table
 
@@ -219,7 +222,10 @@ def standardise(fit: Any, variable: str, values: Any, level: float, limits: str)
     if variable in strata and len(strata) > 1:
         raise ValueError(f"{variable!r} is crossed with other strata, so it cannot be set alone")
     check_choice("variable", variable, list(dict.fromkeys([*rows.design.dtypes, *strata])))
-    data = rows.variables().iloc[subjects].reset_index(drop=True)
+    data = rows.variables()
+    if strata and variable not in strata:
+        check_estimable(data[variable], rows, fit._compared_within())
+    data = data.iloc[subjects].reset_index(drop=True)
     stratum = np.zeros(len(data), np.intp)
     if isinstance(rows, RiskRows) and rows.stratum is not None and rows.stratum_ids is not None:
         stratum = rows.stratum[subjects]
@@ -231,14 +237,21 @@ def standardise(fit: Any, variable: str, values: Any, level: float, limits: str)
 
     profiles = []
     for value in index:
-        new = data.assign(**{variable: value})
-        own = rows.strata_of(new) if variable in strata else stratum
-        profiles.append((fit._curve.coded(new), own))
+        data[variable] = value
+        own = rows.strata_of(data) if variable in strata else stratum
+        profiles.append((fit._curve.coded(data), own))
     notes = [f"Each curve is the mean over the fitted subjects, with {variable!r} set for all."]
     if isinstance(rows, RiskRows) and len(subjects) < len(rows.time):
         notes.append("A subject keeps the other covariates and the stratum of its first row.")
     elif isinstance(rows, RiskRows) and rows.start is not None and rows.subject is None:
         notes.append("Without id, every row counts as a subject.")
+        later = rows.start[rows.start > 0]
+        if len(later) and np.isin(later, rows.time).mean() > _MOSTLY:
+            notes[-1] += (
+                " But rows start where others stop. If they are parts of one follow-up, those who "
+                "live long count many times: fit with id."
+            )
+            warn(DataWarning(notes[-1]))
     return _result(fit, "Standardised", pd.DataFrame(index=index), profiles, level, limits, notes)
 
 
@@ -254,12 +267,15 @@ def _result(
     model = fit._curve
     check_choice("limits", limits, ["log", "log-log"][: 1 if model.quantity == "mean" else 2])
     noun = "survival" if model.quantity == "survival" else "mean number of events"
+    doubts = [model.doubt(x) for x, _ in profiles]
+    if doubt := next(filter(None, doubts), ""):
+        warn(DataWarning(doubt))
     shared = "model", "formula", "n_rows", "n_subjects", "n_events", "n_dropped"
     options = {"variance": fit.options["variance"], "limits": limits}
     return FittedCurves(
         **{name: getattr(fit, name) for name in shared},
         options=options | {"level": float(check_level(level))},
-        notes=tuple(filter(None, [model.meaning, *notes, *fit.notes])),
+        notes=tuple(filter(None, [model.meaning, *notes, doubt, *fit.notes])),
         _title=f"{adjective} {noun}. {fit._title}",
         _groups=groups,
         _fit=fit,
@@ -272,11 +288,20 @@ def _subject_rows(rows: Rows) -> NDArray:
 
     The gaps of `gap_aft` all stay, since together they have the weight of their subject.
     """
-    if not isinstance(rows, RiskRows) or (rows.subject is None and not rows.recurrent):
+    if not isinstance(rows, RiskRows) or (rows.subject is None and not _follow_in_turn(rows)):
         return np.arange(len(rows.time))
     subject = rows.cluster if rows.subject is None else rows.subject
     order = np.arange(len(subject)) if rows.start is None else np.argsort(rows.start, kind="stable")
     return order[np.unique(subject[order], return_index=True)[1]]
+
+
+def _follow_in_turn(rows: RiskRows) -> bool:
+    """Say whether the clusters are subjects: their rows never overlap, and some are joined."""
+    if rows.start is None:
+        return False
+    order = np.lexsort((rows.start, rows.cluster))
+    pause = (rows.start[order[1:]] - rows.time[order[:-1]])[np.diff(rows.cluster[order]) == 0]
+    return bool(rows.recurrent or pause.min(initial=np.inf) == 0)
 
 
 def _usual_values(column: pd.Series) -> list:

@@ -24,8 +24,10 @@ from numpy.typing import ArrayLike, NDArray
 from scipy.linalg import solve_triangular, sqrtm
 
 from jaxsurv.data.columns import as_frame
+from jaxsurv.data.messages import count, warn
 from jaxsurv.data.rows import Rows
 from jaxsurv.data.times import TOLERANCE
+from jaxsurv.errors import DataWarning
 from jaxsurv.numerics.tally import sums_by
 from jaxsurv.postfit.predictions import prediction_table, time_grid, warn_of_unknown
 
@@ -110,10 +112,16 @@ class ModelCurve(ABC):
         """Code new rows as in the fit, and refuse any for which the model has no curve."""
         return self.rows.design.matrix(newdata)
 
+    def doubt(self, x: NDArray) -> str:
+        """Say why the model cannot hold for some of these rows, if it cannot."""
+        return ""
+
     def predict(self, newdata: pd.DataFrame, times: ArrayLike | None) -> pd.DataFrame:
         """Give a row for each new row and a column for each time, with NaN beyond the data."""
         newdata, grid = as_frame(newdata), time_grid(times, self.event_times)
         x, stratum = self.coded(newdata), self.rows.strata_of(newdata)
+        if doubt := self.doubt(x):
+            warn(DataWarning(doubt))
         value, known = self.values(Profiles(x, stratum, np.ones(len(x))), grid)
         return prediction_table(np.where(known, value, np.nan).T, newdata, grid, self.quantity)
 
@@ -262,6 +270,19 @@ class Shifted(ModelCurve):
         slope = by_step @ by_coef - (along[step] * who.share) @ (who.x - self._centre)
         direct = curve.effects(by_step[:, 1:])
         return Derivatives(slope, sums_by(self.rows.cluster, direct, len(self.rows.cluster_ids)))
+
+    def doubt(self, x: NDArray) -> str:
+        if self.in_logs:
+            return ""
+        curve, times = self.baseline, np.array([0, self.rows.time.max()])
+        who = Profiles(x, np.zeros(len(x)), np.ones(len(x)))
+        at_entry, at_end = curve.cumulative[self._read(who, times)[0]]
+        if not (early := at_entry > 0.01 * at_end).any():
+            return ""
+        return (
+            f"For {count(early.sum(), 'new row')}, the shift model moves events to before time 0, "
+            "so it does not hold there. Try 'aft'."
+        )
 
     def jumps(self, who: Profiles) -> NDArray | None:
         if len(who.x) > 1:  # every subject has steps of its own, which are too many to list

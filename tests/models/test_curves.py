@@ -342,3 +342,50 @@ def test_beyond_the_data_a_curve_is_nan_and_says_so():
 def test_what_has_no_answer_is_refused(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_a_variable_that_the_strata_absorb_cannot_be_standardised():
+    fit = js.cox("Surv(time, event) ~ age * sex", KIDNEY.assign(s=KIDNEY["sex"]), strata="s")
+    with pytest.raises(ValueError, match="'sex' cannot be estimated"):
+        fit.standardise("sex")
+
+
+def test_split_rows_count_once_or_warn():
+    data = KIDNEY.assign(who=range(76), start=0, time=KIDNEY["time"] + 0.0)
+    long = data.query("time > 100")
+    first = data.assign(
+        time=data["time"].clip(upper=100), event=data["event"] * (data["time"] <= 100)
+    )
+    split, formula = (
+        pd.concat([first, long.assign(start=100)]),
+        "Surv(start, time, event) ~ sex + age",
+    )
+    whole = js.cox(formula, data).standardise("sex").at(150)["estimate"]
+    for subjects in {"id": "who"}, {"cluster": "who"}:
+        fit = MODELS["cox"]._replace(options=subjects).fit(split, formula)
+        assert_allclose(fit.standardise("sex").at(150)["estimate"], whole)
+    with pytest.warns(js.DataWarning, match="count many times: fit with id"):
+        js.cox(formula, split).standardise("sex")
+
+
+@pytest.mark.parametrize("name", ["time", "self"])
+def test_any_name_of_a_column_serves(name):
+    data = KIDNEY.rename(columns={"time": "days", "age": name})
+    fit = js.cox(f"Surv(days, event) ~ sex + {name}", data)
+    assert len(fit.standardise(name).to_frame([30])) == len(
+        fit.effect(name, at=[20, 40, 60]).to_frame()
+    )
+
+
+def test_every_curve_of_a_shift_model_warns_of_events_before_time_0():
+    fit = fitted("recurrent_aft")
+    options = fit.options | {"event_model": "shift", "terminal_model": "shift"}
+    for part in fit, fit.terminal:
+        shifted = replace(part, options=options, coef=part.coef * 0 + [900, 0])
+        for call in (
+            (lambda f: f.curves(NEW)),
+            (lambda f: f.standardise("group")),
+            (lambda f: f._curve.predict(NEW, 1)),
+        ):
+            with pytest.warns(js.DataWarning, match="before time 0"):
+                call(shifted)
