@@ -201,6 +201,10 @@ class CoxResult(Result):
         title = "Proportional hazards: cumulative Schoenfeld residuals"
         return check_of(title, paths, statistic, np.where(testable, p, np.nan))
 
+    @property
+    def _of_terminal_event(self) -> bool:
+        return self.model != Cox.name
+
     def _predict(self, quantity: str, newdata: pd.DataFrame, times: Any) -> pd.DataFrame:
         table = replace(self._curve, quantity=quantity).predict(newdata, times)
         return table if times is None else self._curve.warn_of_reach(table)

@@ -80,13 +80,16 @@ class TerminalResult(Result):
     """The model of the terminal event in a joint fit."""
 
     _rows: HistoryRows | None = None
-    _of_terminal_event = True
 
     def predict_survival(
         self, newdata: pd.DataFrame, times: ArrayLike | None = None
     ) -> pd.DataFrame:
         """Predict the chance to be alive, by new row and time, as `curves` does."""
         return self._curve.warn_of_reach(self._curve.predict(newdata, times))
+
+    @property
+    def _of_terminal_event(self) -> bool:
+        return True
 
     @cached_property
     def _curve(self) -> ModelCurve:

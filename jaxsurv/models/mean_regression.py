@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Annotated, Any
 
@@ -169,15 +169,18 @@ class MeanRegression(HistoryModel[MeanRegressionResult]):
     def reported(self, rows: HistoryRows, found: core.Estimate) -> dict[str, Any]:
         return super().reported(rows, found) | self.values("censoring_strata")
 
-    def findings(self, rows: HistoryRows, found: core.Estimate) -> dict[str, Any]:
-        if not (found.converged and rows.terminal.any()):
-            return super().findings(rows, found)
-        options = self.values("cluster", "weights", "variance", "n_resamples", "seed")
+    def analyse(self, formula: str, rows: HistoryRows) -> MeanRegressionResult:
+        """Fit the deaths too. As in the joint models, their part has the whole model's formula."""
+        fit = super().analyse(formula, rows)
+        if not (fit.converged and rows.terminal.any()):
+            return fit
+        options = self.values("cluster", "weights", "variance", "n_resamples")
         if self.variance == "sandwich":  # Cox's own default is robust only where it must be
             del options["variance"]
-        about = f"The time to the terminal event, by {' + '.join(rows.design.terms)}"
-        deaths = _Deaths(**options).analyse(about, _death_rows(rows))
-        return super().findings(rows, found) | {"terminal": deaths}
+        deaths = _Deaths(**options, seed=fit.options.get("seed")).analyse(
+            formula, _death_rows(rows)
+        )
+        return replace(fit, terminal=replace(deaths, model=self.name, _columns=fit._columns))
 
     def diagnose(self, rows: HistoryRows, found: core.Estimate) -> Iterator[Warning]:
         yield from deaths_as_recurrences(rows)

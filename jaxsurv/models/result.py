@@ -100,7 +100,6 @@ class Result(Reportable):
     # Whether the score's variance comes from martingale residuals. They understate it a little,
     # which matters in a test of many terms.
     _sums_residuals: ClassVar[bool] = False
-    _of_terminal_event: ClassVar[bool] = False  # whether it is that part of a joint model
     _checks: ClassVar[tuple[str, ...]] = ("model",)  # its kinds; the first is the default
 
     @property
@@ -247,10 +246,9 @@ class Result(Reportable):
         coef = -coef if self._positive_is_later else coef
         if data is None:
             risk = risk_ranks(rows.x, coef)
-        elif "~" not in self.formula:
-            raise ValueError("this part has no formula with which to read new data: fit it by cox")
         else:
             options = self.options | saved(self._columns, "the names of its columns")
+            options.pop("variance")  # a part may have one that its model lacks
             description = getattr(jaxsurv, self.model).description
             model = description(**{k: v for k, v in options.items() if k in description.options()})
             rows = model.read(*with_ranks(self.formula, as_frame(data), rows.design, coef, options))
@@ -367,6 +365,11 @@ class Result(Reportable):
     def _z_and_p(self) -> tuple[pd.Series, pd.Series]:
         z = self.coef / self.se
         return z, 2 * stdtr(self.df, -z.abs())
+
+    @property
+    def _of_terminal_event(self) -> bool:
+        """Whether it is that part of a model of recurrences."""
+        return False
 
     @property
     def _positive_is_later(self) -> bool:
