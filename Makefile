@@ -7,9 +7,8 @@ demo: .venv/.package
 	$(BIN)/jaxsurv demo
 
 # Compiling takes most of the tests' time, and 40% less without optimising. So the programs that
-# users get are kept for the manual, the reference values and the large samples.
-OPTIMISED := tests/test_docs.py tests/models/test_reference.py tests/models/test_diagnosis.py \
-	tests/models/test_sparse_terms.py
+# users get are kept for the reference values and the large samples.
+OPTIMISED := $(addprefix tests/models/,test_reference.py test_diagnosis.py test_sparse_terms.py)
 UNOPTIMISED := --xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false \
 	--xla_cpu_parallel_codegen_split_count=1
 PYTEST := $(BIN)/pytest -n 2 --dist loadfile
